@@ -1,0 +1,50 @@
+"""Checks of arguments, with messages that name them."""
+
+import math
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+MAX_EVALUATIONS = 20_000
+
+
+class LagoWarning(UserWarning):
+    """The objective or an option is probably not what its author meant. The run goes on."""
+
+
+def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"`{name}` must be a number, got {value!r}")
+    number = float(value)
+    if not (low <= number <= high and math.isfinite(number)):
+        limits = f">= {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"Expected `{name}` {limits}, got {value}")
+    return number
+
+
+def check_count(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+    if not isinstance(value, Integral):
+        raise TypeError(f"`{name}` must be an integer, got {value!r}")
+    return int(check_number(name, value, low, high))
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any], advice: str = "") -> None:
+    if isinstance(value, np.ndarray) or value not in list(choices):
+        raise ValueError(f"expected `{name}` to be in {list(choices)}, got {value!r}. {advice}".strip())
+
+
+Validator = Callable[[Any, Any, Any], object]
+
+
+def number(low: float = 0.0, high: float = math.inf) -> Validator:
+    return lambda _, attribute, value: check_number(attribute.name, value, low, high)
+
+
+def count(low: int = 0) -> Validator:
+    return lambda _, attribute, value: check_count(attribute.name, value, low)
+
+
+def choice(*choices: Any) -> Validator:
+    return lambda _, attribute, value: check_choice(attribute.name, value, choices)

@@ -1,0 +1,155 @@
+"""The checkpoint file: one JSON object a line, only ever appended to. See docs/long-runs.md."""
+
+import codecs
+import json
+import os
+import sys
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+from typing import Any
+
+FORMAT = "lago-journal"
+VERSION = 1
+Entry = dict[str, Any]
+
+
+class JournalError(ValueError):
+    """A checkpoint file cannot be used. It has been left as it was."""
+
+
+_open_files: "weakref.WeakSet[FileIO]" = weakref.WeakSet()
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _lock(file: FileIO) -> None:
+        # Far beyond the end, since a lock here also keeps readers out.
+        file.seek(2**30)
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+
+else:
+    import fcntl
+
+    def _lock(file: FileIO) -> None:
+        # Only a rival counts: some cluster file systems have no locks at all.
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if isinstance(error, BlockingIOError | PermissionError):
+                raise
+
+    def _close_inherited() -> None:
+        # A forked worker that outlives a killed run would otherwise keep its lock.
+        for file in list(_open_files):
+            file.close()
+
+    os.register_at_fork(after_in_child=_close_inherited)
+
+
+def _encode(entry: Entry) -> bytes:
+    return (json.dumps(entry, allow_nan=False) + "\n").encode()
+
+
+def parse(content: bytes, path: Path) -> tuple[list[tuple[int, Entry]], int]:
+    """The entries with their line numbers, and how many bytes remain without a torn last line."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise JournalError(f"checkpoint {path} was saved as UTF-16; save it as UTF-8")
+    entries: list[tuple[int, Entry]] = []
+    end = len(codecs.BOM_UTF8) * content.startswith(codecs.BOM_UTF8)
+    lines = content[end:].splitlines(keepends=True)
+    opening = _encode({"format": FORMAT})[:-2]
+    for number, line in enumerate(lines, start=1):
+        if text := line.strip():
+            try:
+                entry = json.loads(text)
+            except ValueError:
+                # Before any header, only the start of ours shows that the file is ours to mend.
+                ours = entries or text.startswith(opening) or opening.startswith(text)
+                if ours and not b"".join(lines[number:]).strip() and not text.endswith(b"}"):
+                    break
+                entry = None
+            if not entries:
+                _check_header(entry, path)
+            if not isinstance(entry, dict):
+                raise JournalError(f"checkpoint {path} is damaged at line {number}")
+            entries.append((number, entry))
+        end += len(line)
+    return entries, end
+
+
+def _check_header(entry: Any, path: Path) -> None:
+    if not isinstance(entry, dict) or entry.get("format") != FORMAT:
+        raise JournalError(f"checkpoint {path} is not a LAGO journal, or its first line is damaged")
+    if entry.get("version") != VERSION:
+        raise JournalError(
+            f"checkpoint {path} has format version {entry.get('version')}, and this release reads "
+            f"version {VERSION}. For a newer format, upgrade scikit-lago"
+        )
+
+
+class Journal:
+    """The one writer of a checkpoint file. It changes nothing before the first `append`."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()
+        self._file: FileIO | None = None
+        self._length = 0  # Of the file, when we last saw it
+        self._end = 0  # Of its last whole entry
+        self._unwritten = b""
+
+    def _open(self) -> FileIO:
+        try:
+            file = FileIO(self.path, "a+")
+        except OSError as error:
+            raise JournalError(f"checkpoint {self.path} cannot be opened: {error.strerror}") from None
+        try:
+            _lock(file)
+        except OSError:
+            file.close()
+            raise JournalError(f"checkpoint {self.path} is in use by another live run") from None
+        _open_files.add(file)
+        self._file = file
+        self._release: Callable[[], Any] = weakref.finalize(self, file.close)
+        return file
+
+    def read(self) -> list[tuple[int, Entry]]:
+        file = self._open()
+        file.seek(0)
+        content = file.readall()
+        entries, self._end = parse(content, self.path)
+        self._length = len(content)
+        if entries and not content[: self._end].endswith((b"\n", b"\r")):
+            self._unwritten = b"\n"
+        return entries
+
+    def append(self, entry: Entry, durable: bool = True) -> None:
+        """After a failed write, the next one makes up for it."""
+        self._unwritten += _encode(entry)
+        file = self._file or self._open()
+        if os.fstat(file.fileno()).st_size != self._length:
+            self.close()
+            raise JournalError(f"checkpoint {self.path} was changed by something else")
+        try:
+            if self._length > self._end:
+                file.truncate(self._end)
+            left = self._unwritten
+            while left:
+                left = left[file.write(left) :]
+            if durable:
+                os.fsync(file.fileno())
+            self._end += len(self._unwritten)
+            self._unwritten = b""
+        finally:
+            with suppress(OSError):
+                self._length = os.fstat(file.fileno()).st_size
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._release()
+            self._file = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_file": None, "_release": None}

@@ -1,0 +1,161 @@
+"""Turns scikit-optimize's options and ours into a `Composer` and plain settings."""
+
+import copy
+import warnings
+from numbers import Integral, Number
+from typing import Any, Literal
+
+import numpy as np
+from attrs import evolve
+from skopt.space import Dimension
+from skopt.utils import cook_estimator
+
+from lago._checks import LagoWarning, check_choice, check_count, check_number
+from lago._composer import Composer
+from lago._interfaces import GlobalProposer, Surrogate
+from lago._result_model import ResultModel
+from lago.local import NewtonTrustRegion, TrustRegion
+from lago.presets import PRESETS
+from lago.strategies import EI, LCB, PI, AcquisitionSearch, Hedge
+from lago.surrogates import Regressor
+
+_ACQUISITIONS = {
+    None: (),
+    "EI": ("xi",),
+    "EIps": ("xi",),
+    "PI": ("xi",),
+    "PIps": ("xi",),
+    "LCB": ("kappa",),
+    "gp_hedge": ("xi", "kappa", "eta"),
+}
+
+
+def read_composer(composer: Any, tol: float | None, hess: bool) -> Composer:
+    if not isinstance(composer, Composer):
+        check_choice("composer", composer, PRESETS, "Or pass a Composer.")
+    chosen: Composer = composer if isinstance(composer, Composer) else PRESETS[composer]()
+    if tol is not None:
+        chosen = evolve(chosen, absolute_tol=check_number("tol", tol), relative_tol=0.0)
+    local = chosen.local_proposer
+    if hess and type(local) is TrustRegion and local == TrustRegion(thrifty=local.thrifty):
+        chosen = evolve(chosen, local_proposer=NewtonTrustRegion(thrifty=local.thrifty))
+    if hess != chosen.local_proposer.needs_hessian:
+        verb = "does not use" if hess else "needs"
+        raise ValueError(f"{type(local).__name__} {verb} `hess`")
+    return chosen
+
+
+def read_surrogate(base_estimator: Any, composer: Composer, n_jobs: int) -> Surrogate:
+    if isinstance(base_estimator, str):
+        name = base_estimator.upper()
+        advice = "For another model, pass a regressor; for random search, set n_initial_points=n_calls."
+        check_choice("base_estimator", name, ["GP", "RF", "ET"], advice)
+        base_estimator = None if name == "GP" else cook_estimator(name, n_jobs=n_jobs)
+    if base_estimator is None:
+        return composer.surrogate
+    if isinstance(base_estimator, ResultModel):
+        return base_estimator.source.surrogate
+    if all(composer.surrogate != preset().surrogate for preset in PRESETS.values()):
+        raise ValueError("`base_estimator` and the surrogate of `composer` conflict: give only one")
+    return base_estimator if isinstance(base_estimator, Surrogate) else Regressor(base_estimator)
+
+
+def _known(name: str, given: Any, keys: tuple[str, ...]) -> dict[str, Any]:
+    for key in given or {}:
+        check_choice(name, key, keys)
+    return {key: value for key, value in (given or {}).items() if value is not None}
+
+
+def read_search_options(acq_optimizer: Any, given: Any) -> dict[str, Any]:
+    """As fields of `AcquisitionSearch`, and `n_jobs` if that is among them."""
+    check_choice("acq_optimizer", acq_optimizer, ["auto", "lbfgs", "sampling"])
+    names = {"n_points": "n_candidates", "n_restarts_optimizer": "n_starts", "n_jobs": "n_jobs"}
+    options = _known("acq_optimizer_kwargs", given, tuple(names))
+    fields = {names[k]: check_count(k, v, -(10**6), 10**6) for k, v in options.items()}
+    check_count("n_points", fields.get("n_candidates", 1), 1)
+    if check_count("n_restarts_optimizer", fields.get("n_starts", 1)) == 0 or acq_optimizer == "sampling":
+        fields |= {"n_starts": 1, "n_climbs": 0}
+    return fields
+
+
+def read_global_proposer(
+    proposer: GlobalProposer, acq_func: Any, given: Any, fields: dict[str, Any]
+) -> GlobalProposer:
+    settings = _known("acq_func_kwargs", given, ("xi", "kappa", "eta"))
+    if acq_func is None and not settings and not fields:
+        return proposer
+    if not isinstance(proposer, AcquisitionSearch):
+        raise ValueError(f"the `acq_func` and `acq_optimizer` options do not apply to {proposer}")
+    if acq_func is None and settings:
+        acq_func = "EI" if set(settings) == {"xi"} else "gp_hedge"
+    if not callable(acq_func):
+        check_choice("acq_func", acq_func, _ACQUISITIONS, "In place of 'MES' or 'PVRS', use 'EI'.")
+    for name in settings:
+        if callable(acq_func) or name not in _ACQUISITIONS[acq_func]:
+            warnings.warn(f"`{name}` has no effect on acq_func={acq_func!r}", LagoWarning, stacklevel=4)
+    search = evolve(proposer, **fields)
+    if acq_func is None or callable(acq_func):
+        return evolve(search, acquisition=acq_func or search.acquisition)
+    # Without a margin, PI only ever creeps along the edge of the region.
+    named: dict[str, Any] = {
+        "EI": EI(settings.get("xi", 0.0)),
+        "LCB": LCB(settings.get("kappa", 1.96)),
+        "PI": PI(settings.get("xi", 0.01)),
+    }
+    if acq_func == "gp_hedge":
+        portfolio = [evolve(search, acquisition=acquisition) for acquisition in named.values()]
+        return Hedge(portfolio, settings.get("eta", 1.0))
+    per_second = acq_func.endswith("ps")
+    return evolve(search, acquisition=named[acq_func.removesuffix("ps")], per_second=per_second)
+
+
+def read_noise(noise: Any) -> float | Literal["gaussian"] | None:
+    if isinstance(noise, str) or noise is None:
+        check_choice("noise", noise, ["gaussian", None], "Or pass a variance.")
+        return None if noise is None else "gaussian"
+    # scikit-optimize tells its users to write 1e-10 for an exact objective.
+    return float(noise) if check_number("noise", noise) > 1e-10 else None
+
+
+def read_seed(random_state: Any) -> int | None:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    if random_state is not None and not (isinstance(random_state, Integral) and int(random_state) >= 0):
+        raise ValueError(
+            f"`random_state` must be None, an integer >= 0, a RandomState or a Generator, "
+            f"got {random_state!r}"
+        )
+    return None if random_state is None else int(random_state)
+
+
+def read_gradient_cost(gradient_cost: Any, jac: Any) -> float:
+    if gradient_cost is None:
+        return 0.0 if jac is True else 1.0
+    if jac in (False, "2-point", "3-point"):
+        raise ValueError("`gradient_cost` needs a `jac` to apply to; a probe always costs one call")
+    return check_number("gradient_cost", gradient_cost)
+
+
+def read_n_jobs(n_jobs: Any) -> int:
+    if n_jobs is not None and check_count("n_jobs", n_jobs, -(10**6)) == 0:
+        raise ValueError("`n_jobs` must not be 0")
+    return int(n_jobs or 1)
+
+
+def plain_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """For `specs`, which must pickle: plain data is copied, and any other object is described."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return (list if isinstance(value, list) else tuple)(map(plain, value))
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, np.ndarray):
+            return plain(value.tolist())
+        if isinstance(value, Dimension):
+            return copy.copy(value)
+        return value if isinstance(value, str | Number | None) else f"<{type(value).__name__}>"
+
+    return {name: plain(value) for name, value in arguments.items() if name not in ("self", "args")}

@@ -1,0 +1,114 @@
+"""The state of a run: everything that changes between two steps."""
+
+from functools import cached_property
+
+import numpy as np
+from attrs import frozen
+
+from lago._posterior import Posterior
+from lago._records import Array, Evaluation, Mask, Proposal, Region, Task
+
+
+@frozen(eq=False)
+class Step:
+    """Something that the `Composer` wants evaluated.
+
+    Attributes:
+        kind: An `Evaluation`'s kind for a new point; "gradient" or "hessian" for a known one.
+        index: Of that known point in the history.
+        region_number: Which region a local step belongs to.
+    """
+
+    x: Array
+    kind: str
+    index: int | None = None
+    region_number: int = 0
+    global_gain: float = np.nan
+    local_gain: float = np.nan
+    radius: float = np.nan
+
+
+@frozen(eq=False, slots=False)
+class Run:
+    """The run so far, as the strategies see it. It is never changed, only replaced.
+
+    Attributes:
+        task: The problem.
+        history: Every evaluation, in the order of arrival.
+        budget_left: The cost that may still be spent.
+        region: The trust region, if there is one.
+        local: Its candidate, if it has one that is not being evaluated yet.
+        last_global: The latest global candidate, whether or not it was evaluated.
+        posterior: The surrogate as last conditioned. It lags during local steps.
+        starts: The indices in `history` that regions started from.
+        started_at: The length of `history` when the latest one did.
+        refined: The indices that a region has started from or stepped to.
+        kept: The indices that the surrogate sees.
+    """
+
+    task: Task
+    history: tuple[Evaluation, ...] = ()
+    budget_left: float = np.inf
+    region: Region | None = None
+    local: Proposal | None = None
+    last_global: Proposal | None = None
+    posterior: Posterior | None = None
+    starts: tuple[int, ...] = ()
+    started_at: int = 0
+    refined: frozenset[int] = frozenset()
+    kept: tuple[int, ...] = ()
+
+    # The rest is the Composer's own bookkeeping.
+    seed: int = 0
+    n_steps: int = 0
+    n_initial: int = 0
+    design: tuple[Array, ...] = ()
+    informed: bool = False
+    pending: tuple[Step, ...] = ()
+    requested: frozenset[tuple[int, str]] = frozenset()
+    # The evaluation that the region will take in, or start from, once its derivatives are here.
+    awaited: int | None = None
+    conditioned_on: tuple[Evaluation, ...] = ()
+    fitted_at: int = 0
+    quiet_steps: int = 0
+
+    @cached_property
+    def points(self) -> Array:
+        """The evaluated points, (n, d)."""
+        return np.array([e.x for e in self.history]).reshape(len(self.history), self.task.n_dims)
+
+    @cached_property
+    def values(self) -> Array:
+        """Their values, (n,)."""
+        return np.array([e.value for e in self.history])
+
+    @property
+    def best(self) -> int:
+        """The index of the lowest value."""
+        return int(self.values.argmin())
+
+    @property
+    def local_cost(self) -> float:
+        """The cost of local steps so far."""
+        return sum(e.cost for e in self.history if e.kind == "local")
+
+    @property
+    def global_cost(self) -> float:
+        """The cost of all other steps so far."""
+        return sum(e.cost for e in self.history if e.kind != "local")
+
+    def is_open(self, x: Array) -> bool:
+        """Whether `x` is allowed by the constraint, and neither evaluated nor pending."""
+        known = (self.points == x).all(axis=1).any() or any((s.x == x).all() for s in self.pending)
+        return not known and self.task.allows(x)
+
+    def is_outside(self, points: Array) -> Mask:
+        """For each point, whether it lies outside the trust region."""
+        if self.region is None:
+            return np.ones(points.shape[:-1], dtype=bool)
+        return np.asarray(self.task.distance(points, self.region.centre.x) > self.region.radius)
+
+    def gain_over_best(self, local: Proposal) -> float:
+        """A local candidate's predicted gain, counted from the best value instead of the centre's."""
+        assert self.region is not None
+        return local.gain - (self.region.centre.value - float(self.values.min()))

@@ -1,0 +1,62 @@
+"""What a benchmark problem is."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import minimize
+
+Formula = Callable[[NDArray[Any]], Any]
+
+
+@frozen(slots=False, eq=False)
+class Problem:
+    """An objective on a box, with its exact gradient and global minimum.
+
+    Attributes:
+        name: The name on the command line.
+        bounds: A `(low, high)` pair for each dimension.
+        formula: The objective, on an array.
+        near: A point in the global minimum's basin, from which `minimum` is computed.
+        derivative: The gradient, on an array. Without it `formula` must accept complex
+            arrays: the complex step then gives the gradient, exact to rounding.
+        gradient_cost: What the paper charges for a gradient: d, unless there is an adjoint.
+    """
+
+    name: str
+    bounds: list[tuple[float, float]]
+    formula: Formula
+    near: ArrayLike
+    derivative: Formula | None = None
+    gradient_cost: float = field()
+
+    @gradient_cost.default
+    def _one_per_dimension(self) -> float:
+        return len(self.bounds)
+
+    def func(self, x: ArrayLike) -> float:
+        """The value at `x`."""
+        return float(self.formula(np.array(x, dtype=float)))
+
+    def jac(self, x: ArrayLike) -> NDArray[np.float64]:
+        """The gradient at `x`."""
+        point = np.array(x, dtype=float)
+        if self.derivative is not None:
+            return np.asarray(self.derivative(point))
+        step = 1e-100
+        return np.array([self.formula(z).imag / step for z in point + 1j * step * np.eye(len(point))])
+
+    @cached_property
+    def minimizer(self) -> NDArray[np.float64]:
+        """A global minimiser."""
+        options = {"ftol": 0, "gtol": 0}
+        found = minimize(self.func, self.near, jac=self.jac, bounds=self.bounds, options=options)
+        return np.asarray(found.x)
+
+    @cached_property
+    def minimum(self) -> float:
+        """The global minimum."""
+        return self.func(self.minimizer)

@@ -1,0 +1,109 @@
+"""Runs jobs in parallel and keeps their outcomes in a file, so that a benchmark can resume."""
+
+import json
+import time
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from attrs import asdict, frozen
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from lago.benchmarks._catalogue import PROBLEMS
+from lago.benchmarks._meter import Finished, Meter
+from lago.benchmarks._peers import PEERS, run_peer
+
+TARGET = 1e-10
+Outcome = dict[str, Any]
+
+
+@frozen
+class Job:
+    """One run of one method on one problem.
+
+    Attributes:
+        gradient: Its price: "d" as in the paper, "1", "free" (with every value) or "none".
+        budget: Per dimension.
+        target: The error that ends the run. With None, only the method or the budget ends it.
+        tol: LAGO's early stop.
+    """
+
+    method: str
+    problem: str
+    seed: int
+    gradient: str = "d"
+    budget: int = 210
+    target: float | None = TARGET
+    tol: float | None = 0.0
+
+
+def _run_lago(job: Job, meter: Meter) -> Outcome:
+    from lago import lago_minimize
+    from lago.benchmarks._variants import composer_named
+
+    func: Any = meter.func
+    options: dict[str, Any] = {}
+    if job.gradient == "free":
+        func, options = (lambda x: (meter.func(x), meter.jac(x))), {"jac": True}
+    elif job.gradient != "none":
+        options = {"jac": meter.jac, "gradient_cost": meter.gradient_cost}
+    result = lago_minimize(
+        func,
+        meter.problem.bounds,
+        n_calls=int(meter.budget),
+        random_state=job.seed,
+        composer=composer_named(job.method),
+        tol=job.tol,
+        **options,
+    )
+    return {kind: result.step_kinds.count(kind) for kind in ("initial", "global", "local")}
+
+
+def run_job(job: Job) -> Outcome:
+    problem = PROBLEMS[job.problem]
+    price = {"d": problem.gradient_cost, "1": 1}.get(job.gradient, 0)
+    target = -1.0 if job.target is None else job.target
+    meter = Meter(problem, job.budget * len(problem.bounds), price, target)
+    steps = {}
+    started = time.process_time()
+    with threadpool_limits(1), suppress(Finished):
+        if job.method in PEERS:
+            run_peer(job.method, meter, job.seed)
+        else:
+            steps = _run_lago(job, meter)
+    seconds = time.process_time() - started
+    return {"cost": meter.cost, "trace": meter.trace, "steps": steps, "seconds": seconds}
+
+
+@frozen
+class Runner:
+    path: Path
+    workers: int
+
+    def _stored(self) -> dict[Job, Outcome]:
+        stored = {}
+        for line in self.path.read_text().splitlines() if self.path.exists() else []:
+            # A line torn by a kill only means that its job runs again.
+            with suppress(json.JSONDecodeError):
+                outcome = json.loads(line)
+                stored[Job(**outcome.pop("job"))] = outcome
+        return stored
+
+    def run(self, jobs: Iterable[Job]) -> dict[Job, Outcome]:
+        """The outcome of each job, running those that the file lacks."""
+        wanted = list(dict.fromkeys(jobs))
+        stored = self._stored()
+        pool = ProcessPoolExecutor(self.workers)
+        try:
+            futures = {pool.submit(run_job, job): job for job in wanted if job not in stored}
+            for future in tqdm(as_completed(futures), total=len(futures), disable=not futures):
+                job = futures[future]
+                stored[job] = future.result()
+                with self.path.open("a") as file:
+                    file.write("\n" + json.dumps({"job": asdict(job), **stored[job]}))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return {job: stored[job] for job in wanted}

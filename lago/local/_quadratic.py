@@ -1,0 +1,91 @@
+"""What the trust regions share: a quadratic model, its candidate, and the test for roughness."""
+
+import numpy as np
+from attrs import frozen
+
+from lago._posterior import Posterior
+from lago._records import Array, Evaluation, Proposal, Region, Task
+from lago._run import Run
+from lago.local._subproblem import model_gain, solve_in_cube
+
+# The paper's 1e-7, for a box with sides of 10.
+MIN_STEP = 1e-8
+ROUGH_STEP = 1e-5
+EPSILON = float(np.finfo(float).eps)
+
+
+@frozen(eq=False, kw_only=True)
+class QuadraticRegion(Region):
+    gradient: Array
+    hessian: Array
+    noise: float  # Gains below it are not worth a step.
+    spread: float  # A typical difference between values far apart
+    misses: tuple[tuple[float, float], ...] = ()  # Length and |Δf| of each recent bad step
+
+    def gain(self, x: Array) -> float:
+        return model_gain(self.gradient, self.hessian, x - self.centre.x)
+
+    def ratio(self, trial: Evaluation) -> float:
+        """ρ: the decrease achieved over the decrease predicted."""
+        predicted = self.gain(trial.x)
+        return (self.centre.value - trial.value) / predicted if predicted > 0 else -np.inf
+
+    @property
+    def resolution(self) -> float:
+        """The smallest gain that the objective's values can confirm."""
+        return max(self.noise, 2 * EPSILON * abs(self.centre.value))
+
+    def candidate(self, task: Task) -> Proposal | None:
+        """The model's minimiser, unless the step or its gain is too small to measure."""
+        if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
+            return None
+        x = solve_in_cube(self.centre.x, self.gradient, self.hessian, self.radius, task.continuous)
+        worthwhile = np.linalg.norm(x - self.centre.x) > MIN_STEP and self.gain(x) > self.resolution
+        return Proposal(x, self.gain(x)) if worthwhile else None
+
+    def with_miss(self, trial: Evaluation) -> tuple[tuple[float, float], ...]:
+        if trial.failed:
+            return self.misses
+        length = float(np.linalg.norm(trial.x - self.centre.x))
+        return (*self.misses, (length, abs(trial.value - self.centre.value)))
+
+    def roughness(self, trial: Evaluation) -> float | None:
+        """The size of the noise or the steps, if this very short trial reveals any.
+
+        A smooth function changes in proportion to a short step. Noise changes as much as over
+        a far longer one, and a stepped function not at all.
+        """
+        length = float(np.linalg.norm(trial.x - self.centre.x))
+        change = abs(trial.value - self.centre.value)
+        longer = sorted(miss for miss in self.misses if miss[0] >= 100 * length)[:3]
+        if trial.failed or length > ROUGH_STEP or not longer:
+            return None
+        if change == 0:
+            return max(difference for _, difference in self.misses)
+        steepest = max(difference / distance for distance, difference in longer)
+        return change if change > 30 * steepest * length else None
+
+    def matters(self, roughness: float) -> bool:
+        """Whether it exceeds the rounding of a long computation, or of single precision."""
+        return roughness > 1e-7 * self.spread + 1e-6 * abs(self.centre.value)
+
+
+def max_radius(task: Task) -> float:
+    """Half the diagonal."""
+    return float(np.sqrt(task.continuous.sum())) / 2
+
+
+def first_radius(posterior: Posterior, task: Task) -> float:
+    lengthscale = (posterior.lengthscale * np.ones(task.n_dims))[task.continuous]
+    return min(float(np.exp(np.log(lengthscale).mean())) / 2, max_radius(task))
+
+
+def first_hessian(posterior: Posterior, x: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        hessian = posterior.mean_hessian(x)
+    return hessian if np.isfinite(hessian).all() else np.zeros((len(x), len(x)))
+
+
+def spread_of(run: Run) -> float:
+    known = np.sort([e.value for e in run.history if e.kind != "local" and not e.failed])
+    return float(known[len(known) // 2] - known[0]) if len(known) else 0.0

@@ -1,0 +1,47 @@
+"""Named composers."""
+
+from attrs import evolve
+
+from lago._composer import Composer
+from lago.local import TrustRegion
+from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
+from lago.surrogates import GaussianProcess
+
+
+def _paper_surrogate(nu: float, max_slopes: int) -> GaussianProcess:
+    return GaussianProcess(
+        nu=nu,
+        anisotropic=False,
+        additive=False,
+        warp=False,
+        trend="design",
+        # Not in the paper, but in its GP library; its figures depend on them.
+        variance_bounds=(1e-3, 1e6),
+        max_slopes=max_slopes,
+    )
+
+
+def paper() -> Composer:
+    """LAGO with the paper's settings, and none of the default's additions."""
+    return Composer(
+        surrogate=_paper_surrogate(nu=2.5, max_slopes=0),
+        global_proposer=AcquisitionSearch(n_candidates=1000, n_starts=10, n_climbs=12),
+        local_proposer=TrustRegion(thrifty=False),
+        selector=GammaSelector(gamma=1.0, persist=False, share=0.0, other_basins=False),
+        data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),
+        design_per_dim=5,
+        refit_interval=10,
+        refit_growth=0.0,
+        absolute_tol=1e-12,
+        relative_tol=0.0,
+        patience=5,
+    )
+
+
+def paper_grad() -> Composer:
+    """The paper's LAGO-grad: a gradient at every point, and a GP conditioned on them."""
+    surrogate = _paper_surrogate(nu=3.5, max_slopes=1500)
+    return evolve(paper(), surrogate=surrogate, gradient_everywhere=True)
+
+
+PRESETS = {"default": Composer, "paper": paper, "paper-grad": paper_grad}

@@ -1,0 +1,79 @@
+"""The default surrogate: a Matérn Gaussian process on values and, where known, gradients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import field, frozen
+
+from lago._checks import choice, count
+from lago._interfaces import Surrogate
+from lago._posterior import Posterior
+from lago._records import Evaluation, Task
+from lago.surrogates._gp_posterior import GPPosterior
+from lago.surrogates._likelihood import Likelihood
+from lago.surrogates._observations import Observations
+
+# Past these sizes a subset stands in: for conditioning, and for fitting hyperparameters.
+_MAX_VALUES = 2500
+_MAX_FIT_VALUES = 200
+_MAX_FIT_SLOPES = 120
+
+
+def _check_variance_bounds(_: object, __: object, bounds: tuple[float, float]) -> None:
+    if np.shape(bounds) != (2,) or not 0 <= bounds[0] <= bounds[1] or bounds[1] == 0:
+        raise ValueError(f"`variance_bounds` must be (low, high) with 0 <= low <= high, got {bounds}")
+
+
+@frozen(kw_only=True)
+class GaussianProcess(Surrogate):
+    """A Matérn Gaussian process with analytic derivatives.
+
+    Attributes:
+        nu: The kernel's smoothness, 2.5 or 3.5.
+        anisotropic: One lengthscale per coordinate, under a weak prior. Otherwise a single
+            one, by plain maximum likelihood.
+        additive: Mix in a sum of one-dimensional kernels, as far as the likelihood favours it.
+        warp: Compress high values by a logarithm, if the likelihood favours it.
+        trend: The prior mean. "design" fixes it at the mean of the first data, "constant"
+            fits it, and "quadratic" adds a parabola per coordinate if BIC favours that.
+        variance_bounds: Limits on the signal variance, in the objective's units squared.
+        max_slopes: The most partial derivatives to condition on, d for each gradient. Past
+            it, some gradients are left out. 0 gives a GP on values alone.
+    """
+
+    nu: float = field(default=2.5, validator=choice(2.5, 3.5))
+    anisotropic: bool = True
+    additive: bool = True
+    warp: bool = True
+    trend: str = field(default="quadratic", validator=choice("design", "constant", "quadratic"))
+    variance_bounds: tuple[float, float] = field(
+        default=(0.0, np.inf), validator=_check_variance_bounds
+    )
+    max_slopes: int = field(default=300, validator=count())
+
+    def fit(self, data: Sequence[Evaluation], task: Task, previous: Posterior | None) -> Posterior:
+        before = previous.hyperparameters if isinstance(previous, GPPosterior) else None
+        level = None
+        if self.trend == "design":
+            level = before.level if before else sum(e.value / len(data) for e in data)
+        max_slopes = min(self.max_slopes, _MAX_FIT_SLOPES)
+        likelihood = Likelihood(
+            Observations.of(data, task.continuous, _MAX_FIT_VALUES, max_slopes),
+            nu=self.nu,
+            anisotropic=self.anisotropic,
+            additive=self.additive and task.n_dims > 1,
+            warp=self.warp,
+            quadratic=self.trend == "quadratic",
+            level=level,
+            deviation_bounds=(self.variance_bounds[0] ** 0.5, self.variance_bounds[1] ** 0.5),
+            noise=task.noise,
+        )
+        hyperparameters = likelihood.maximise(before.theta if before else None)
+        return GPPosterior.of(self._rows(data, task), hyperparameters, None)
+
+    def condition(self, data: Sequence[Evaluation], task: Task, previous: Posterior) -> Posterior:
+        assert isinstance(previous, GPPosterior)
+        return GPPosterior.of(self._rows(data, task), previous.hyperparameters, previous)
+
+    def _rows(self, data: Sequence[Evaluation], task: Task) -> Observations:
+        return Observations.of(data, task.continuous, _MAX_VALUES, self.max_slopes)

@@ -1,0 +1,238 @@
+"""Chooses a Gaussian process's hyperparameters by marginal likelihood.
+
+The signal variance and the trend's coefficients have closed forms, and the warp and the kind of
+trend are picked from short lists at each trial. That leaves these for L-BFGS-B, as `theta`:
+
+    log ℓ (one, or d)
+    the additive part's logit share and log lengthscale ratio, if there is such a part
+    the log of the noise variance over the signal variance, if there is noise
+"""
+
+from typing import Literal
+
+import numpy as np
+from attrs import frozen
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from lago._records import Array
+from lago.surrogates._kernel import MaternKernel
+from lago.surrogates._linalg import cholesky, inverse, solve, with_nugget
+from lago.surrogates._observations import Observations
+import os
+X=lambda n,v: float(os.environ.get(n,v))
+
+NUGGET = 1e-12
+# The fit is only a ranking of hyperparameters, and a larger nugget keeps it smooth.
+_FIT_NUGGET = X("FN",1e-10)
+_KNEES = (np.inf, 10.0, 3.0, 1.0, 0.3, 0.1)[:int(X("NK",6))]
+_MIN_SHARE = 0.01
+
+
+@frozen(eq=False)
+class Hyperparameters:
+    theta: Array
+    kernel: MaternKernel
+    noise_ratio: float
+    knee: float  # Of the warp, in the objective's units
+    n_trend: int  # Leading columns of the trend basis in use
+    level: float | None  # The prior mean, where it is fixed
+    deviation_bounds: tuple[float, float]  # Of the signal, in the objective's units
+
+
+@frozen(eq=False)
+class Likelihood:
+    rows: Observations
+    nu: float
+    anisotropic: bool
+    additive: bool
+    warp: bool
+    quadratic: bool
+    level: float | None
+    deviation_bounds: tuple[float, float]
+    noise: float | Literal["gaussian"] | None
+
+    @property
+    def _n_scales(self) -> int:
+        return self.rows.points.shape[1] if self.anisotropic else 1
+
+    def _pack(self, scale: float, share: float, ratio: float, noise: float) -> Array:
+        extra = [share, ratio] * self.additive + [noise] * (self.noise is not None)
+        return np.array([np.log(scale)] * self._n_scales + extra)
+
+    def _unpack(self, theta: Array) -> tuple[MaternKernel, float]:
+        k = self._n_scales
+        lengthscale = np.exp(theta[:k]) * np.ones(self.rows.points.shape[1])
+        additive = (expit(theta[k]), np.exp(theta[k + 1])) if self.additive else ()
+        noise_ratio = 0.0 if self.noise is None else float(np.exp(theta[-1]))
+        return MaternKernel(lengthscale, self.nu, *additive), noise_ratio
+
+    def _bounds(self) -> tuple[Array, Array]:
+        n, d = self.rows.points.shape
+        # The isotropic limits are those of the paper's GP library: a tenth of the points'
+        # spacing, and the side of the box.
+        shortest, longest = (2e-3, 10.0) if self.anisotropic else (0.1 * n ** (-1 / d), 1.0)
+        return self._pack(shortest, -6, -5, -25), self._pack(longest, 12, 3, 3)
+
+    def _prior(self, theta: Array) -> tuple[float, Array]:
+        """A weak pull towards equal lengthscales of a usual size, as a penalty and its gradient."""
+        gradient = np.zeros(len(theta))
+        if not self.anisotropic:
+            return 0.0, gradient
+        k = self._n_scales
+        spread = (theta[:k] - theta[:k].mean()) / X("SP",0.5)
+        size = (theta[:k].mean() - np.log(X("L0",0.3) * np.sqrt(k))) / X("SL",1.0)
+        penalty = spread @ spread + size**2
+        gradient[:k] = spread / X("SP",0.5) + size / k/ X("SL",1.0)
+        if self.additive:
+            additive_size = theta[:k].mean() + theta[k + 1] - np.log(0.3)
+            share = (theta[k] - X("S0",0)) / X("SS",4)
+            penalty += additive_size**2 + share**2
+            gradient[:k] += additive_size / k
+            gradient[k : k + 2] = share / X("SS",4), additive_size
+        return float(penalty) / 2, gradient
+
+    def _profile(self, factor: Array, noise_ratio: float) -> tuple[float, Array, float, int]:
+        """For the best warp and trend: the loss, the whitened residual, the knee and trend size."""
+        rows, n = self.rows, len(factor)
+        knees = _KNEES if self.warp else _KNEES[:1]
+        warped = [rows.targets(knee) for knee in knees]
+        log_jacobians = np.array([jacobian for _, jacobian in warped])
+        targets = np.array([target for target, _ in warped]).T
+        sizes = [1]
+        if self.level is not None:
+            sizes = [0]
+            targets[: len(rows.heights)] -= (self.level - rows.best) / rows.unit
+        elif self.quadratic and n >= X("QN",2) * rows.trend_rows.shape[1]:
+            sizes.append(rows.trend_rows.shape[1])
+        whitened = solve(factor, np.hstack([targets, rows.trend_rows[:, : sizes[-1]]]))
+        options = []
+        for size in sizes:
+            residuals = fit_trend(whitened[:, len(knees) :][:, :size], whitened[:, : len(knees)])[1]
+            squares = (residuals**2).sum(axis=0)
+            variances = signal_variance(squares / n, self._limits(noise_ratio), rows.unit)
+            # BIC: each coefficient, and the knee, must earn half the log of the number of rows.
+            n_fitted = size + np.isfinite(knees)*X("WP",1)
+            losses = (squares / variances + n * np.log(variances) + n_fitted * np.log(n)) / 2
+            losses -= log_jacobians
+            i = int(losses.argmin())
+            options.append((losses[i], residuals[:, i] / np.sqrt(variances[i]), knees[i], size))
+        loss, residual, knee, size = min(options, key=lambda option: option[0])
+        return loss + np.log(factor.diagonal()).sum(), residual, knee, size
+
+    def _limits(self, noise_ratio: float) -> tuple[float, float]:
+        """Of the signal's deviation. A known noise variance leaves it no freedom."""
+        if isinstance(self.noise, float):
+            return (np.sqrt(self.noise / noise_ratio),) * 2
+        return self.deviation_bounds
+
+    def _factorise(
+        self, theta: Array, order: int
+    ) -> tuple[MaternKernel, float, list[list[list[Array]]], Array]:
+        """Also each part's tensors between values, values and slopes, and slopes."""
+        rows = self.rows
+        kernel, noise_ratio = self._unpack(theta)
+        blocks = [kernel.parts(rows.points, rows.points, order)]
+        matrix = kernel.blend([k[0] for k in blocks[0]]) + noise_ratio * np.eye(len(rows.points))
+        if rows.slopes.size:
+            blocks.append(kernel.parts(rows.points, rows.slope_points, order + 1))
+            blocks.append(kernel.parts(rows.slope_points, rows.slope_points, order + 2))
+            cross = -rows.slope_columns(kernel.blend([k[1] for k in blocks[1]]))
+            corner = -rows.slope_block(kernel.blend([k[2] for k in blocks[2]]))
+            matrix = np.vstack([np.hstack([matrix, cross]), np.hstack([cross.T, corner])])
+        return kernel, noise_ratio, blocks, cholesky(with_nugget(matrix, _FIT_NUGGET))
+
+    def loss(self, theta: Array) -> float:
+        _, noise_ratio, _, factor = self._factorise(theta, 0)
+        return self._profile(factor, noise_ratio)[0] + self._prior(theta)[0]
+
+    def loss_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        kernel, noise_ratio, blocks, factor = self._factorise(theta, 1)
+        loss, residual, _, _ = self._profile(factor, noise_ratio)
+        alpha = solve(factor, residual, transposed=True)
+        # The loss changes by Σ weights · dK.
+        weights = (inverse(factor) - alpha[:, None] * alpha) / 2
+        totals, by_scale = zip(
+            *(self._contract(weights, list(part)) for part in zip(*blocks, strict=True)), strict=True
+        )
+        scales = kernel.blend(list(by_scale))
+        gradient = list(scales) if self.anisotropic else [scales.sum()]
+        if self.additive:
+            share = kernel.share
+            gradient += [share * (1 - share) * (totals[1] - totals[0]), share * by_scale[1].sum()]
+        if self.noise is not None:
+            gradient.append(noise_ratio * weights.diagonal()[: len(self.rows.points)].sum())
+            if isinstance(self.noise, float):
+                gradient[-1] += (residual @ residual - len(residual)) / 2
+        penalty, pull = self._prior(theta)
+        return loss + penalty, np.array(gradient) + pull
+
+    def _contract(self, weights: Array, blocks: list[list[Array]]) -> tuple[float, Array]:
+        """Σ weights · K for one part of the kernel, and its gradient in log ℓ.
+
+        K depends on δ/ℓ, so d/dlog ℓ_k is -δ_k ∂k, less 1 for each slope along k.
+        """
+        rows, (n, d), m = self.rows, self.rows.points.shape, len(self.rows.slope_points)
+        w, k = weights[:n, :n], blocks[0]
+        total = (w * k[0]).sum()
+        # Σ_ab w_ab ∂k_ab (x_a - x_b), where the summand w ∂k is antisymmetric.
+        by_scale = -2 * ((w[:, None] @ k[1])[:, 0] * rows.points).sum(axis=0)
+        if rows.slopes.size:
+            chosen = np.flatnonzero(np.tile(rows.continuous, m))
+            w, k = np.zeros((n, m * d)), blocks[1]
+            w[:, chosen] = -2 * weights[:n, n:]
+            w = w.reshape(n, m, d)
+            along = (w * k[1]).sum(axis=(0, 1))
+            offsets = rows.points[:, None] - rows.slope_points
+            by_scale -= along + ((w[:, :, None] @ k[2])[:, :, 0] * offsets).sum(axis=(0, 1))
+            total += along.sum()
+
+            w, k = np.zeros((m * d, m * d)), blocks[2]
+            w[np.ix_(chosen, chosen)] = -weights[n:, n:]
+            w = w.reshape(m, d, m, d).swapaxes(1, 2)
+            along = (w * k[2]).sum(axis=(0, 1, 2))
+            offsets = rows.slope_points[:, None] - rows.slope_points
+            third = (w.reshape(m, m, 1, -1) @ k[3].reshape(m, m, -1, d))[:, :, 0]
+            by_scale -= 2 * along + (third * offsets).sum(axis=(0, 1))
+            total += along.sum()
+        return float(total), by_scale
+
+    def maximise(self, previous: Array | None) -> Hyperparameters:
+        """Polish the previous optimum, or the best of a few fixed starts if that is close."""
+        low, high = self._bounds()
+        shares = [(-2, -0.5), (3, -1)] if self.additive else [(0, 0)]
+        fresh = [self._pack(scale, *share, -6) for scale in (0.08, 0.3, 1.0) for share in shares]
+        starts = [min((np.clip(theta, low, high) for theta in fresh), key=self.loss)]
+        if previous is not None and previous.shape == low.shape:
+            warm = np.clip(previous, low, high)
+            far_ahead = self.loss(warm) < self.loss(starts[0]) - X("FA",0.1) * len(self.rows.trend_rows)
+            starts = [warm] if far_ahead else [warm, *starts]
+        options = {"maxfun": int(X("MF",12)), "ftol": 1e-4, "gtol": X("GT",0.1)}
+        bounds = np.transpose([low, high])
+        results = [
+            minimize(self.loss_and_gradient, start, jac=True, bounds=bounds, options=options)
+            for start in starts
+        ]
+        theta = min(results, key=lambda result: result.fun).x
+        kernel, noise_ratio, _, factor = self._factorise(theta, 0)
+        _, _, knee, n_trend = self._profile(factor, noise_ratio)
+        if kernel.share < _MIN_SHARE:
+            kernel = MaternKernel(kernel.length_scale, self.nu)
+        limits = self._limits(noise_ratio)
+        knee *= self.rows.unit
+        return Hyperparameters(theta, kernel, noise_ratio, knee, n_trend, self.level, limits)
+
+
+def fit_trend(basis: Array, targets: Array) -> tuple[Array, Array]:
+    """Least-squares coefficients and residuals, for whitened columns."""
+    gram = basis.T @ basis
+    # One-hot coordinates make the columns dependent.
+    ridge = np.diag(1e-12 * gram.diagonal() + 1e-300)
+    coefficients = np.linalg.solve(gram + ridge, basis.T @ targets)
+    return coefficients, targets - basis @ coefficients
+
+
+def signal_variance(estimate: Array, limits: tuple[float, float], unit: float) -> Array:
+    # The floor keeps a little curiosity where the trend alone fits the data.
+    low, high = (min(limit / unit, 1e100) for limit in limits)
+    return np.clip(np.maximum(estimate, 1e-12), low**2, high**2)
