@@ -6,7 +6,7 @@ from numbers import Integral, Number
 from typing import Any, Literal
 
 import numpy as np
-from attrs import evolve
+from attrs import asdict, evolve
 from skopt.space import Dimension
 from skopt.utils import cook_estimator
 
@@ -14,7 +14,7 @@ from lago._checks import LagoWarning, check_choice, check_count, check_number
 from lago._composer import Composer
 from lago._interfaces import GlobalProposer, Surrogate
 from lago._result_model import ResultModel
-from lago.local import NewtonTrustRegion, TrustRegion
+from lago.local import NewtonTrustRegion, TrustRegion, sr1
 from lago.presets import PRESETS
 from lago.strategies import EI, LCB, PI, AcquisitionSearch, Hedge
 from lago.surrogates import Regressor
@@ -37,8 +37,8 @@ def read_composer(composer: Any, tol: float | None, hess: bool) -> Composer:
     if tol is not None:
         chosen = evolve(chosen, absolute_tol=check_number("tol", tol), relative_tol=0.0)
     local = chosen.local_proposer
-    if hess and type(local) is TrustRegion and local == TrustRegion(thrifty=local.thrifty):
-        chosen = evolve(chosen, local_proposer=NewtonTrustRegion(thrifty=local.thrifty))
+    if hess and type(local) is TrustRegion and local.curvature is sr1:
+        chosen = evolve(chosen, local_proposer=NewtonTrustRegion(**asdict(local)))
     if hess != chosen.local_proposer.needs_hessian:
         verb = "does not use" if hess else "needs"
         raise ValueError(f"{type(local).__name__} {verb} `hess`")

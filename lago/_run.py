@@ -1,9 +1,10 @@
 """The state of a run: everything that changes between two steps."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Mask, Proposal, Region, Task
@@ -28,7 +29,23 @@ class Step:
     radius: float = np.nan
 
 
-@frozen(eq=False, slots=False)
+class _History(tuple[Evaluation, ...]):
+    """A tuple that keeps its arrays, which outlive many a `Run`."""
+
+    @cached_property
+    def points(self) -> Array:
+        return np.array([e.x for e in self])
+
+    @cached_property
+    def values(self) -> Array:
+        return np.array([e.value for e in self])
+
+
+def _as_history(evaluations: Sequence[Evaluation]) -> _History:
+    return evaluations if isinstance(evaluations, _History) else _History(evaluations)
+
+
+@frozen(eq=False)
 class Run:
     """The run so far, as the strategies see it. It is never changed, only replaced.
 
@@ -47,7 +64,7 @@ class Run:
     """
 
     task: Task
-    history: tuple[Evaluation, ...] = ()
+    history: _History = field(default=_History(), converter=_as_history)
     budget_left: float = np.inf
     region: Region | None = None
     local: Proposal | None = None
@@ -72,15 +89,15 @@ class Run:
     fitted_at: int = 0
     quiet_steps: int = 0
 
-    @cached_property
+    @property
     def points(self) -> Array:
         """The evaluated points, (n, d)."""
-        return np.array([e.x for e in self.history]).reshape(len(self.history), self.task.n_dims)
+        return self.history.points.reshape(len(self.history), self.task.n_dims)
 
-    @cached_property
+    @property
     def values(self) -> Array:
         """Their values, (n,)."""
-        return np.array([e.value for e in self.history])
+        return self.history.values
 
     @property
     def best(self) -> int:

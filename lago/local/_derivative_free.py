@@ -45,7 +45,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
             centre,
             first_radius(posterior, run.task) * X("DR", 0.5),
             gradient=np.zeros(len(centre.x)),
-            hessian=first_hessian(posterior, centre.x),
+            hessian=first_hessian(posterior, centre.x, run.task),
             noise=posterior.noise,
             spread=spread_of(run),
             neighbours=run.history,
@@ -59,10 +59,8 @@ class DerivativeFreeTrustRegion(LocalProposer):
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         assert isinstance(region, _FittedRegion)
         centre = trial if trial.value < region.centre.value else region.centre
-        roughness = region.roughness(trial)
-        if roughness is not None:
-            rough = region.matters(roughness)
-            return evolve(region, centre=centre, radius=0.0, ended=True, rough=rough)
+        if ended := region.ended_if_rough(trial):
+            return ended
 
         step = trial.x - region.centre.x
         length, ratio = float(np.linalg.norm(step)), region.ratio(trial)

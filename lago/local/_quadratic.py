@@ -1,8 +1,9 @@
 """What the trust regions share: a quadratic model, its candidate, and the test for roughness."""
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
+from lago._contracts import require
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run
@@ -49,8 +50,8 @@ class QuadraticRegion(Region):
         length = float(np.linalg.norm(trial.x - self.centre.x))
         return (*self.misses, (length, abs(trial.value - self.centre.value)))
 
-    def roughness(self, trial: Evaluation) -> float | None:
-        """The size of the noise or the steps, if this very short trial reveals any.
+    def ended_if_rough(self, trial: Evaluation) -> Region | None:
+        """The region, ended, if this very short trial reveals noise or steps.
 
         A smooth function changes in proportion to a short step. Noise changes as much as over
         a far longer one, and a stepped function not at all.
@@ -60,14 +61,12 @@ class QuadraticRegion(Region):
         longer = sorted(miss for miss in self.misses if miss[0] >= 100 * length)[:3]
         if trial.failed or length > ROUGH_STEP or not longer:
             return None
-        if change == 0:
-            return max(difference for _, difference in self.misses)
-        steepest = max(difference / distance for distance, difference in longer)
-        return change if change > 30 * steepest * length else None
-
-    def matters(self, roughness: float) -> bool:
-        """Whether it exceeds the rounding of a long computation, or of single precision."""
-        return roughness > 1e-7 * self.spread + 1e-6 * abs(self.centre.value)
+        if change > 0 and change <= 30 * length * max(rise / run for run, rise in longer):
+            return None
+        size = change or max(rise for _, rise in self.misses)
+        # The rounding of a long computation, or of single precision, is not worth a warning.
+        rough = size > 1e-7 * self.spread + 1e-6 * abs(self.centre.value)
+        return evolve(self, radius=0.0, ended=True, rough=rough)
 
 
 def max_radius(task: Task) -> float:
@@ -80,9 +79,11 @@ def first_radius(posterior: Posterior, task: Task) -> float:
     return min(float(np.exp(np.log(lengthscale).mean())) / 2, max_radius(task))
 
 
-def first_hessian(posterior: Posterior, x: Array) -> Array:
+def first_hessian(posterior: Posterior, x: Array, task: Task) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         hessian = posterior.mean_hessian(x)
+    require(np.shape(hessian) == (len(x),) * 2, posterior, "the mean's Hessian must have shape (d, d)")
+    hessian = np.where(task.continuous & task.continuous[:, None], hessian, 0.0)
     return hessian if np.isfinite(hessian).all() else np.zeros((len(x), len(x)))
 
 

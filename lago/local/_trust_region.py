@@ -10,7 +10,7 @@ from lago._interfaces import LocalProposer
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run
-from lago.local._curvature import sr1
+from lago.local._curvature import damped_bfgs, sr1
 from lago.local._quadratic import (
     EPSILON,
     QuadraticRegion,
@@ -19,99 +19,135 @@ from lago.local._quadratic import (
     max_radius,
     spread_of,
 )
-import os
-X=lambda n,v: float(os.environ.get(n,v))
 
+# Thresholds of ρ, the decrease achieved over the decrease predicted.
 _ACCEPT = 5e-4
 _POOR = 0.1
 _GOOD = 0.75
 
-@frozen(eq=False, kw_only=True)
-class R(QuadraticRegion):
-    trail: tuple = ()
-    skipped: int = 0
 
 @frozen(kw_only=True)
 class TrustRegion(LocalProposer):
+    """A quasi-Newton trust region, its first Hessian taken from the surrogate.
+
+    Attributes:
+        curvature: The update of the Hessian: `sr1`, `damped_bfgs`, or any function of the
+            Hessian, the step and the gradient's change.
+        thrifty: Pay for a gradient only where a trial is accepted, set the radius from the
+            step's length, and end the region if the objective proves rough.
+        guard_curvature: Start from a positive definite Hessian, correct each gradient change
+            with the two values, and use `damped_bfgs` for an update that would make the
+            Hessian indefinite though the step measured positive curvature.
+
+    With both off, this is Algorithm 2 as printed.
+    """
+
     curvature: Callable[[Array, Array, Array], Array] = field(default=sr1, validator=is_callable())
     thrifty: bool = True
+    guard_curvature: bool = True
 
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         assert centre.gradient is not None
-        H = first_hessian(posterior, centre.x)
-        if self.thrifty and X("ABS",0):
-            w,V=np.linalg.eigh(H); H=V*abs(w)@V.T
-        return R(
+        return QuadraticRegion(
             centre,
-            first_radius(posterior, run.task)*(X("R0",1) if self.thrifty else 1),
+            first_radius(posterior, run.task),
             gradient=centre.gradient,
-            hessian=H,
+            hessian=self._first_hessian(centre, posterior, run.task),
             noise=posterior.noise,
             spread=spread_of(run),
         )
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
         assert isinstance(region, QuadraticRegion)
-        if self.thrifty and X("ABSP",0):
-            w,V=np.linalg.eigh(region.hessian); r2=evolve(region,hessian=V*abs(w)@V.T)
-            p=r2.candidate(task)
-            return p
         return region.candidate(task)
 
     def wants_derivatives(self, region: Region, trial: Evaluation) -> bool:
         assert isinstance(region, QuadraticRegion)
+        # After three misses the model needs more than a smaller radius.
         return not self.thrifty or region.ratio(trial) > _ACCEPT or region.failures >= 3
 
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         assert isinstance(region, QuadraticRegion)
-        ratio = region.ratio(trial)
-        s = trial.x - region.centre.x
-        L = float(np.linalg.norm(s))
-        acc = ratio > _ACCEPT and trial.gradient is not None
-        H = region.hessian
-        radius = region.radius
-        trail = region.trail
+        if self.thrifty and (ended := region.ended_if_rough(trial)):
+            return ended
+        ratio = region.ratio(trial) if not trial.failed else -np.inf
+        accepted = ratio > _ACCEPT and trial.gradient is not None
+        centre, other = (trial, region.centre) if accepted else (region.centre, trial)
+        if ratio > _ACCEPT and not accepted:
+            ratio = -np.inf
+        return evolve(
+            region,
+            centre=centre,
+            gradient=centre.gradient,
+            hessian=self._next_hessian(region.hessian, centre, other),
+            radius=min(self._next_radius(region, trial, ratio), max_radius(task)),
+            failures=region.failures + 1 if ratio < _POOR else 0,
+            misses=region.with_miss(trial) if ratio < _POOR else (),
+        )
+
+    def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
+        step = trial.x - region.centre.x
+        length = float(np.linalg.norm(step))
         if not self.thrifty:
-            if trial.gradient is not None: H = self.curvature(H, s, trial.gradient - region.gradient)
-            if ratio > _GOOD and L > 0.8 * radius: radius = min(2*radius, max_radius(task))
-            elif ratio < _POOR: radius /= 2
-        else:
-            c = trial if acc else region.centre
-            if trial.gradient is not None:
-                trail = (*trail, region.centre if acc else trial)[-int(X("MEM",1)):]
-                for o in trail:
-                    t = o.x - c.x; y = o.gradient - c.gradient
-                    th = 6*(o.value-c.value) - 3*(o.gradient+c.gradient)@t
-                    if X("CUB",1) and abs(th) > 1e4*EPSILON*abs(c.value):
-                        lim = X("CL",0.5)*abs(y@t)
-                        th = np.clip(th, -lim, lim)
-                        u = y if X("CUB",1)==2 else t
-                        if u@t: y = y + th*u/(u@t)
-                    Hn = self.curvature(H, t, y)
-                    if X("PD",0) and y@t>0 and np.linalg.eigvalsh(Hn)[0]<0:
-                        from lago.local._curvature import damped_bfgs
-                        Hn = damped_bfgs(H,t,y)
-                    H = Hn
-            elif X("VO",0) and not trial.failed and L>0:
-                ex = 2*(trial.value - region.centre.value + region.gain(trial.x))
-                H = H + min(ex, X("VO",0)*abs(region.gradient@s))*np.outer(s,s)/L**4
-            if ratio < _POOR:
-                slope = region.gradient@s
-                ex = trial.value - region.centre.value - slope
-                radius = L*float(np.clip(-slope/(2*ex) if ex>0 else .5, X("SH",0.1), X("SX",0.5)))
-                if acc: radius = L*X("SA",0.5)
-                if trial.failed: radius=L*.3
-            elif ratio > X("GD",_GOOD):
-                radius = min(max(X("GR",2)*L, radius*X("DK",1)), max_radius(task))
-            else:
-                radius = max(L, radius*X("DK",1))
-        roughness = region.roughness(trial) if self.thrifty else None
-        if roughness is not None:
-            return evolve(region, centre=trial if ratio > _ACCEPT else region.centre, radius=0.0, ended=True, rough=region.matters(roughness))
-        poor = ratio < _POOR
-        return evolve(region, centre=trial if acc else region.centre, gradient=trial.gradient if acc else region.gradient,
-            hessian=H, radius=radius, trail=trail, failures=region.failures+1 if poor else 0, misses=region.with_miss(trial) if poor else ())
+            if ratio > _GOOD and length > 0.8 * region.radius:
+                return 2 * region.radius
+            return region.radius / 2 if ratio < _POOR else region.radius
+        if ratio >= _POOR:
+            return max(region.radius, 3 * length) if ratio > _GOOD else region.radius
+        # To the bottom of the parabola through the two values and the centre's slope.
+        slope = float(region.gradient @ step)
+        excess = trial.value - region.centre.value - slope
+        fraction = -slope / (2 * excess) if 0 < excess < np.inf else 0.3
+        return length * min(max(fraction, 0.1), 0.5)
+
+    def _first_hessian(self, centre: Evaluation, posterior: Posterior, task: Task) -> Array:
+        hessian = first_hessian(posterior, centre.x, task)
+        if not self.guard_curvature:
+            return hessian
+        # From few points the mean gets the size of the curvature right, but not its sign or
+        # its extremes: take the magnitudes, halfway to their geometric mean.
+        block = np.ix_(task.continuous, task.continuous)
+        curvatures, axes = np.linalg.eigh(hessian[block])
+        roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * np.abs(curvatures).max()))
+        if roots.all():
+            hessian[block] = axes * (roots * np.exp(np.log(roots).mean())) @ axes.T
+        return hessian
+
+    def _next_hessian(self, hessian: Array, centre: Evaluation, other: Evaluation) -> Array:
+        if centre.gradient is None or other.gradient is None:
+            return hessian
+        step, change = other.x - centre.x, other.gradient - centre.gradient
+        if not self.guard_curvature or step @ change == 0:
+            return self.curvature(hessian, step, change)
+        # The change gives the curvature halfway along the step. The cubic through both values
+        # and slopes moves that to the centre, unless rounding has swamped the values.
+        shift = 6 * (other.value - centre.value) - 3 * (other.gradient + centre.gradient) @ step
+        if abs(shift) > 1e4 * EPSILON * abs(centre.value):
+            change = change * (1 + np.clip(shift / (step @ change), -0.7, 0.7))
+        updated = self.curvature(hessian, step, change)
+        lowest, highest = np.linalg.eigvalsh(updated)[[0, -1]]
+        if step @ change > 0 and lowest < -1e-12 * abs(highest):
+            return damped_bfgs(hessian, step, change)
+        return updated
 
 
+@frozen(kw_only=True)
 class NewtonTrustRegion(TrustRegion):
-    pass
+    """The same trust region on the user's Hessian; `hess=` selects it.
+
+    Where that Hessian is not finite, the quasi-Newton update stands in.
+    """
+
+    @property
+    def needs_hessian(self) -> bool:
+        return True
+
+    def _first_hessian(self, centre: Evaluation, posterior: Posterior, task: Task) -> Array:
+        if centre.hessian is None:
+            return super()._first_hessian(centre, posterior, task)
+        return centre.hessian
+
+    def _next_hessian(self, hessian: Array, centre: Evaluation, other: Evaluation) -> Array:
+        if centre.hessian is None:
+            return super()._next_hessian(hessian, centre, other)
+        return centre.hessian

@@ -35,7 +35,7 @@ class AcquisitionSearch(GlobalProposer):
     acquisition: Acquisition = field(default=EI(), validator=is_callable())
     n_candidates: int | None = field(default=None, validator=optional(count(1)))
     n_starts: int = field(default=5, validator=count(1))
-    n_climbs: int = field(default=8, validator=count())
+    n_climbs: int = field(default=4, validator=count())
     per_second: bool = False
 
     def propose_first(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
@@ -84,7 +84,7 @@ class AcquisitionSearch(GlobalProposer):
 
     def _candidates(self, run: Run, rng: np.random.Generator) -> Array:
         task, d = run.task, run.task.n_dims
-        n = self.n_candidates or 200 + 30 * d
+        n = self.n_candidates or int(X('NC',150) + X('ND',15) * d)
         uniform = task.sample(n - 2 * (n // 3), rng)
         # Near good points, at every scale: late in a run the score's peaks are narrow.
         ranked = np.array(run.kept)[np.argsort(run.values[list(run.kept)])]
@@ -124,7 +124,7 @@ class AcquisitionSearch(GlobalProposer):
 
         heights, slopes = survey(points)
         lengths = np.full(len(points), 0.05 * float(np.min(posterior.lengthscale)))
-        for _ in range(self.n_climbs if run.task.continuous.any() else 0):
+        for _ in range(int(X('CL',self.n_climbs)) if run.task.continuous.any() else 0):
             norms = np.sqrt((slopes**2).sum(axis=1)) + 1e-300
             trials = _pushed_out(points + (slopes / norms[:, None]) * lengths[:, None], run)
             new_heights, new_slopes = survey(trials)

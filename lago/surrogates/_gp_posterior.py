@@ -86,14 +86,14 @@ class GPPosterior(Posterior):
         return _regressor(settings.kernel, self.nugget + settings.noise_ratio, rows.points, residuals)
 
     def _covariances(self, points: Array, order: int) -> list[Array]:
-        """Between `points` and the rows, with derivatives in `points`: (n, rows, d, ...)."""
+        """Between `points` and the rows, with derivatives in `points`: (d, ..., n, rows)."""
         kernel, rows = self.hyperparameters.kernel, self.rows
         with_values = kernel.derivatives(points, rows.points, order)
         if not rows.slopes.size:
             return with_values
         with_slopes = kernel.derivatives(points, rows.slope_points, order + 1)[1:]
         pairs = zip(with_values, with_slopes, strict=True)
-        return [np.concatenate([v, -rows.slope_columns(s)], axis=1) for v, s in pairs]
+        return [np.concatenate([v, -rows.slope_columns(s)], axis=-1) for v, s in pairs]
 
     def _mean(self, points: Array, covariance: Array) -> Array:
         return self.rows.best + (trend_basis(points) @ self.trend + covariance @ self.weights)
@@ -115,20 +115,20 @@ class GPPosterior(Posterior):
         whitened = solve(self.factor, covariance.T)
         spread = self._spread(whitened)
         influence = solve(self.factor, whitened, transposed=True).T
-        spread_gradient = (influence[:, None] @ slopes)[:, 0] * ((spread > 1e-16) / -spread)[:, None]
+        spread_gradient = (influence * slopes).sum(axis=-1).T * ((spread > 1e-16) / -spread)[:, None]
         return (
             self._mean(points, covariance),
             self.deviation * spread,
-            trend_slopes(points) @ self.trend + self.weights @ slopes,
+            trend_slopes(points) @ self.trend + (slopes @ self.weights).T,
             self.deviation * spread_gradient,
         )
 
     def mean_hessian(self, x: Array) -> Array:
         covariance, slopes, curvatures = self._covariances(x[None], 2)
-        hessian = np.tensordot(self.weights, curvatures[0], 1) + np.diag(2 * self.trend[1 + len(x) :])
+        hessian = curvatures[:, :, 0] @ self.weights + np.diag(2 * self.trend[1 + len(x) :])
         height = float(self._mean(x[None], covariance)[0]) - self.rows.best
         knee = self.hyperparameters.knee
-        gradient = trend_slopes(x[None])[0] @ self.trend + self.weights @ slopes[0]
+        gradient = trend_slopes(x[None])[0] @ self.trend + slopes[:, 0] @ self.weights
         stretch = np.exp(np.clip(height / knee, 0, 100))
         # At the best point itself, take the side above the warp's junction.
         bend = np.outer(gradient / knee, gradient) * (height > -1e-6 * self.deviation)

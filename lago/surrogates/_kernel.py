@@ -7,73 +7,78 @@ For offsets δ = a - b, with w = 2ν/ℓ², p = w δ and t² = Σ w δ², a Mat�
     ∂i∂j k = D²φ p_i p_j + Dφ w_i [i=j]
     ∂i∂j∂k k = D³φ p_i p_j p_k + D²φ (w_i [i=j] p_k + its two permutations)
 
-A list `k` of such tensors has shapes (a, b), (a, b, d), (a, b, d, d) and (a, b, d, d, d).
+A list `k` of such tensors has shapes (a, b), (d, a, b), (d, d, a, b) and (d, d, d, a, b): NumPy
+is fastest with the long axes last.
 """
 
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Kernel, NormalizedKernelMixin, StationaryKernelMixin
 
 from lago._records import Array
 
 
+# Temporary arrays of this many numbers stay in the cache.
+_CHUNK = 15_000
+
+
 def _profile(t: Array, nu: float, order: int) -> list[Array]:
     """φ, Dφ, ... up to D^order φ."""
-    decay = np.exp(-t)
     if nu == 2.5:
-        terms = [(1 + t * (1 + t / 3)) * decay]
+        decay = np.exp(-np.log(3) - t)
+        terms = [(3 + t * (3 + t)) * decay]
         if order > 0:
-            terms.append((1 + t) * decay / -3)
+            terms.append((-1 - t) * decay)
         if order > 1:
-            # D³φ is singular at 0, but always meets p³.
-            terms += [decay / 3, decay / (-3 * np.maximum(t, 1e-100))]
+            terms.append(decay)
+        if order > 2:
+            # Singular at 0, but it always meets p³.
+            terms.append(decay / -np.maximum(t, 1e-100))
     else:
-        terms = [(1 + t * (1 + t * (0.4 + t / 15))) * decay]
+        decay = np.exp(-np.log(15) - t)
+        terms = [(15 + t * (15 + t * (6 + t))) * decay]
         if order > 0:
-            terms.append((3 + t * (3 + t)) * decay / -15)
+            terms.append((-3 - t * (3 + t)) * decay)
         if order > 1:
-            terms += [(1 + t) * decay / 15, decay / -15]
+            terms += [(1 + t) * decay, -decay]
     return terms
 
 
-def _joint(a: Array, b: Array, lengthscale: Array, nu: float, order: int) -> list[Array]:
-    """One Matérn of all coordinates."""
-    root = np.sqrt(2 * nu) / lengthscale
-    phi = _profile(cdist(a * root, b * root), nu, order)
+def offsets_between(a: Array, b: Array) -> Array:
+    """δ, (d, a, b)."""
+    return np.ascontiguousarray(a.T)[:, :, None] - np.ascontiguousarray(b.T)[:, None]
+
+
+def _joint(scaled: Array, root: Array, nu: float, order: int) -> list[Array]:
+    """One Matérn of all coordinates, from √w δ and √w."""
+    phi = _profile(np.sqrt(np.einsum("iab,iab->ab", scaled, scaled)), nu, order)
     k = [phi[0]]
     if order > 0:
-        p = (a[:, None] - b) * root**2
-        k.append(phi[1][..., None] * p)
+        p = scaled * root
+        k.append(phi[1] * p)
     if order > 1:
-        pp, w = p[..., None] * p[..., None, :], np.diag(root**2)
-        k.append(phi[2][..., None, None] * pp + phi[1][..., None, None] * w)
+        pp, w = p[:, None] * p, np.eye(len(p))[:, :, None, None] * root**2
+        k.append(phi[2] * pp + phi[1] * w)
     if order > 2:
-        wp = w[:, :, None] * (phi[2][..., None] * p)[..., None, None, :]
-        cubic = pp[..., None] * (phi[3][..., None] * p)[..., None, None, :]
-        k.append(cubic + wp + wp.swapaxes(-1, -2) + wp.swapaxes(-1, -3))
+        wp = w[:, :, None] * (phi[2] * p)
+        k.append(pp[:, :, None] * (phi[3] * p) + wp + wp.swapaxes(1, 2) + wp.swapaxes(0, 2))
     return k
 
 
-def _additive(a: Array, b: Array, lengthscale: Array, nu: float, order: int) -> list[Array]:
+def _additive(scaled: Array, root: Array, nu: float, order: int) -> list[Array]:
     """The mean of one Matérn per coordinate. Only its diagonal derivatives are not zero."""
-    d = a.shape[1]
-    root = np.sqrt(2 * nu) / lengthscale
-    if order == 0:
-        # One coordinate at a time stays in the cache.
-        pairs = zip((a * root).T, (b * root).T, strict=True)
-        return [sum(_profile(np.abs(u[:, None] - v), nu, 0)[0] for u, v in pairs) / np.float64(d)]
-    scaled = (a[:, None] - b) * root
+    d, axis = len(root), np.arange(len(root))
     phi = _profile(np.abs(scaled), nu, order)
-    p, w, axis = scaled * root, root**2, np.arange(d)
-    k = [phi[0] @ np.full(d, 1 / d), phi[1] * p / d]
+    k = [phi[0].sum(axis=0) / d]
+    if order > 0:
+        k.append(phi[1] * scaled * (root / d))
     if order > 1:
-        k.append(np.zeros((*p.shape, d)))
-        k[2][..., axis, axis] = (phi[2] * p * p + phi[1] * w) / d
+        k.append(np.zeros((d, *scaled.shape)))
+        k[2][axis, axis] = (phi[2] * scaled**2 + phi[1]) * (root**2 / d)
     if order > 2:
-        k.append(np.zeros((*p.shape, d, d)))
-        k[3][..., axis, axis, axis] = p * (phi[3] * p * p + 3 * phi[2] * w) / d
+        k.append(np.zeros((d, d, *scaled.shape)))
+        k[3][axis, axis, axis] = scaled * (phi[3] * scaled**2 + 3 * phi[2]) * (root**3 / d)
     return k
 
 
@@ -101,13 +106,20 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
 
     def parts(self, a: Array, b: Array, order: int) -> list[list[Array]]:
         """The unweighted derivatives of the joint part and, if it has a share, the additive."""
-        parts = [_joint(a, b, self.length_scale, self.nu, order)]
+        root = np.sqrt(2 * self.nu) / self.length_scale
+        scaled, root = offsets_between(a * root, b * root), root[:, None, None]
+        parts = [_joint(scaled, root, self.nu, order)]
         if self.share:
-            parts.append(_additive(a, b, self.length_scale * self.additive_ratio, self.nu, order))
+            ratio = 1 / self.additive_ratio
+            parts.append(_additive(scaled * ratio, root * ratio, self.nu, order))
         return parts
 
     def blend(self, parts: list[Array]) -> Array:
         return (1 - self.share) * parts[0] + self.share * parts[1] if self.share else parts[0]
 
     def derivatives(self, a: Array, b: Array, order: int) -> list[Array]:
-        return [self.blend(list(same)) for same in zip(*self.parts(a, b, order), strict=True)]
+        rows = max(1, _CHUNK // max(b.size, 1))
+        if len(a) <= rows:
+            return [self.blend(list(same)) for same in zip(*self.parts(a, b, order), strict=True)]
+        chunks = [self.derivatives(a[i : i + rows], b, order) for i in range(0, len(a), rows)]
+        return [np.concatenate(same, axis=-2) for same in zip(*chunks, strict=True)]

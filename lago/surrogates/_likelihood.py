@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from lago._records import Array
-from lago.surrogates._kernel import MaternKernel
+from lago.surrogates._kernel import MaternKernel, offsets_between
 from lago.surrogates._linalg import cholesky, inverse, solve, with_nugget
 from lago.surrogates._observations import Observations
 import os
@@ -176,24 +176,22 @@ class Likelihood:
         w, k = weights[:n, :n], blocks[0]
         total = (w * k[0]).sum()
         # Σ_ab w_ab ∂k_ab (x_a - x_b), where the summand w ∂k is antisymmetric.
-        by_scale = -2 * ((w[:, None] @ k[1])[:, 0] * rows.points).sum(axis=0)
+        by_scale = -2 * (np.einsum("ab,kab->ka", w, k[1]) * rows.points.T).sum(axis=1)
         if rows.slopes.size:
-            chosen = np.flatnonzero(np.tile(rows.continuous, m))
-            w, k = np.zeros((n, m * d)), blocks[1]
-            w[:, chosen] = -2 * weights[:n, n:]
-            w = w.reshape(n, m, d)
-            along = (w * k[1]).sum(axis=(0, 1))
-            offsets = rows.points[:, None] - rows.slope_points
-            by_scale -= along + ((w[:, :, None] @ k[2])[:, :, 0] * offsets).sum(axis=(0, 1))
+            c, chosen = len(rows.slopes), rows.continuous
+            w, k = np.zeros((d, n, m)), blocks[1]
+            w[chosen] = -2 * weights[:n, n:].reshape(n, c, m).swapaxes(0, 1)
+            along = np.einsum("iab,iab->i", w, k[1])
+            offsets = offsets_between(rows.points, rows.slope_points)
+            by_scale -= along + (np.einsum("iab,kiab->kab", w, k[2]) * offsets).sum(axis=(1, 2))
             total += along.sum()
 
-            w, k = np.zeros((m * d, m * d)), blocks[2]
-            w[np.ix_(chosen, chosen)] = -weights[n:, n:]
-            w = w.reshape(m, d, m, d).swapaxes(1, 2)
-            along = (w * k[2]).sum(axis=(0, 1, 2))
-            offsets = rows.slope_points[:, None] - rows.slope_points
-            third = (w.reshape(m, m, 1, -1) @ k[3].reshape(m, m, -1, d))[:, :, 0]
-            by_scale -= 2 * along + (third * offsets).sum(axis=(0, 1))
+            w, k = np.zeros((d, d, m, m)), blocks[2]
+            w[np.ix_(chosen, chosen)] = -weights[n:, n:].reshape(c, m, c, m).swapaxes(1, 2)
+            along = np.einsum("ijab,ijab->i", w, k[2])
+            offsets = offsets_between(rows.slope_points, rows.slope_points)
+            third = np.einsum("ijab,kijab->kab", w, k[3])
+            by_scale -= 2 * along + (third * offsets).sum(axis=(1, 2))
             total += along.sum()
         return float(total), by_scale
 

@@ -28,7 +28,7 @@ class Observations:
     heights: Array  # (n,)
     slope_points: Array  # (m, d)
     slope_heights: Array  # (m,)
-    slopes: Array  # (m, c), along the c continuous coordinates
+    slopes: Array  # (c, m), along the c continuous coordinates
     continuous: Mask
     best: float
     unit: float
@@ -50,7 +50,7 @@ class Observations:
             with np.errstate(over="ignore"):
                 return np.minimum((np.array([e.value for e in chosen]) - best) / unit, 1e30)
 
-        gradients = np.array([e.gradient for e in sloped]).reshape(-1, d)[:, continuous]
+        gradients = np.array([e.gradient for e in sloped]).reshape(-1, d).T[continuous]
         return cls(
             np.array([e.x for e in data]),
             heights(data),
@@ -67,23 +67,22 @@ class Observations:
         if knee == np.inf:
             return np.concatenate([self.heights, self.slopes.ravel()]), 0.0
         logs, damping = np.log1p(self.heights / knee), 1 + self.slope_heights / knee
-        rows = np.concatenate([knee * logs, (self.slopes / damping[:, None]).ravel()])
-        return rows, -float(logs.sum() + self.slopes.shape[1] * np.log(damping).sum())
+        rows = np.concatenate([knee * logs, (self.slopes / damping).ravel()])
+        return rows, -float(logs.sum() + len(self.slopes) * np.log(damping).sum())
 
     @cached_property
     def trend_rows(self) -> Array:
         """`trend_basis` and its slopes at the rows, (rows, 1 + 2d)."""
-        slopes = trend_slopes(self.slope_points)[:, self.continuous]
+        slopes = trend_slopes(self.slope_points).swapaxes(0, 1)[self.continuous]
         return np.vstack([trend_basis(self.points), slopes.reshape(-1, slopes.shape[-1])])
 
     def slope_columns(self, tensor: Array) -> Array:
-        """From (a, m, d, ...) to one column per slope, (a, m·c, ...)."""
-        return tensor[:, :, self.continuous].reshape(len(tensor), self.slopes.size, *tensor.shape[3:])
+        """From (d, ..., m) to one column per slope, (..., c·m)."""
+        return np.concatenate(tensor[self.continuous], axis=-1)
 
     def slope_block(self, tensor: Array) -> Array:
-        """From (m, m, d, d) to (m·c, m·c)."""
-        chosen = tensor[:, :, self.continuous][..., self.continuous]
-        return chosen.swapaxes(1, 2).reshape(self.slopes.size, self.slopes.size)
+        """From (d, d, m, m) to (c·m, c·m)."""
+        return self.slope_columns(tensor)[self.continuous].reshape(self.slopes.size, -1)
 
 
 def trend_basis(points: Array) -> Array:
