@@ -274,7 +274,7 @@ def _recentre(composer: Composer, run: Run) -> Run:
         started_at=len(run.history),
         refined=run.refined | {index},
         kept=with_point(run, index),
-        quiet_steps=0,
+        quiet_steps=0 if index == run.best else run.quiet_steps,
     )
     return _advance_region(composer, run)
 

@@ -25,7 +25,7 @@ def paper() -> Composer:
     """LAGO with the paper's settings, and none of the default's additions."""
     return Composer(
         surrogate=_paper_surrogate(nu=2.5, max_slopes=0),
-        global_proposer=AcquisitionSearch(n_candidates=1000, n_starts=10, n_climbs=12),
+        global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8),
         local_proposer=TrustRegion(thrifty=False, guard_curvature=False),
         selector=GammaSelector(gamma=1.0, persist=False, share=0.0, other_basins=False),
         data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),

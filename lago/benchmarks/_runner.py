@@ -2,19 +2,21 @@
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from attrs import asdict, frozen
+from attrs import asdict, evolve, frozen
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from lago import lago_minimize
 from lago.benchmarks._catalogue import PROBLEMS
 from lago.benchmarks._meter import Finished, Meter
 from lago.benchmarks._peers import PEERS, run_peer
+from lago.benchmarks._variants import composer_named
 
 TARGET = 1e-10
 Outcome = dict[str, Any]
@@ -33,7 +35,7 @@ class Job:
 
     method: str
     problem: str
-    seed: int
+    seed: int = 0
     gradient: str = "d"
     budget: int = 210
     target: float | None = TARGET
@@ -41,9 +43,6 @@ class Job:
 
 
 def _run_lago(job: Job, meter: Meter) -> Outcome:
-    from lago import lago_minimize
-    from lago.benchmarks._variants import composer_named
-
     func: Any = meter.func
     options: dict[str, Any] = {}
     if job.gradient == "free":
@@ -107,3 +106,13 @@ class Runner:
         finally:
             pool.shutdown(cancel_futures=True)
         return {job: stored[job] for job in wanted}
+
+    def seeded(self, jobs: Iterable[Job], seeds: Sequence[int]) -> list[list[Outcome]]:
+        """For each job, its outcomes under these seeds; a quarter of them from 10-D up."""
+        groups = []
+        for job in jobs:
+            large = len(PROBLEMS[job.problem].bounds) >= 10
+            chosen = seeds[: -(-len(seeds) // 4)] if large else seeds
+            groups.append([evolve(job, seed=seed) for seed in chosen])
+        outcomes = self.run(job for group in groups for job in group)
+        return [[outcomes[job] for job in group] for group in groups]

@@ -1,9 +1,55 @@
-from lago import Composer, presets
-from lago.local import *
-from lago.strategies import *
-from lago.surrogates import *
+"""Composers by name: the presets, the ablations, the paper's variations, and a user's own."""
+
+from pkgutil import resolve_name
+from typing import Any
+
 from attrs import evolve
-def composer_named(name):
-    if name in presets.PRESETS: return presets.PRESETS[name]()
-    import os,re
-    return eval(re.sub(r"#.*","",name))
+
+from lago import Composer
+from lago.presets import PRESETS, paper
+from lago.strategies import SwitchOnBudget, SwitchOnEI
+
+
+def _changed(composer: Composer, strategy: str, **fields: Any) -> Composer:
+    changes: dict[str, Any] = {strategy: evolve(getattr(composer, strategy), **fields)}
+    return evolve(composer, **changes)
+
+
+_DEFAULT = Composer()
+ABLATIONS = {
+    "no-persist": _changed(_DEFAULT, "selector", persist=False),
+    "no-persist-no-share": _changed(_DEFAULT, "selector", persist=False, share=0.0),
+    "no-other-basins": _changed(_DEFAULT, "selector", other_basins=False),
+    "no-thrift": _changed(_DEFAULT, "local_proposer", thrifty=False),
+    "no-curvature-guard": _changed(_DEFAULT, "local_proposer", guard_curvature=False),
+    "isotropic": _changed(_DEFAULT, "surrogate", anisotropic=False),
+    "no-additive": _changed(_DEFAULT, "surrogate", additive=False),
+    "no-warp": _changed(_DEFAULT, "surrogate", warp=False),
+    "no-quadratic-trend": _changed(_DEFAULT, "surrogate", trend="constant"),
+    "no-slopes": _changed(_DEFAULT, "surrogate", max_slopes=0),
+    "paper-filter": evolve(_DEFAULT, data_filter=paper().data_filter),
+    "design-5d": evolve(_DEFAULT, design_per_dim=5),
+}
+GAMMAS = {f"paper-gamma-{g:g}": _changed(paper(), "selector", gamma=g) for g in (0.1, 10, 100)}
+_NAMED = {
+    **{name: preset() for name, preset in PRESETS.items()},
+    **ABLATIONS,
+    **GAMMAS,
+    "paper-nu-0": _changed(paper(), "data_filter", nu=0.0),
+    "paper-7/2": _changed(paper(), "surrogate", nu=3.5),
+    "bo-local-acq": evolve(paper(), selector=SwitchOnEI()),
+    "bo-local-split": evolve(paper(), selector=SwitchOnBudget()),
+}
+
+
+def composer_named(name: str) -> Composer:
+    """One of ours, or `module:name` of a `Composer` or of a function that returns one."""
+    if ":" not in name:
+        if name not in _NAMED:
+            raise ValueError(f"unknown method {name!r}; give a peer, module:name, or one of {[*_NAMED]}")
+        return _NAMED[name]
+    found = resolve_name(name)
+    composer = found() if callable(found) else found
+    if not isinstance(composer, Composer):
+        raise ValueError(f"method {name!r} must be a Composer, or return one")
+    return composer

@@ -16,8 +16,6 @@ from lago.local._quadratic import (
     max_radius,
     spread_of,
 )
-import os
-X=lambda n,v: float(os.environ.get(n,v))
 
 
 @frozen(eq=False, kw_only=True)
@@ -43,7 +41,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         region = _FittedRegion(
             centre,
-            first_radius(posterior, run.task) * X("DR", 0.5),
+            first_radius(posterior, run.task) * 0.5,
             gradient=np.zeros(len(centre.x)),
             hessian=first_hessian(posterior, centre.x, run.task),
             noise=posterior.noise,
@@ -72,13 +70,13 @@ class DerivativeFreeTrustRegion(LocalProposer):
             return _settled(_refitted(new, task), task)
         if ratio >= 0.1:
             radius = max(region.radius / 2, length * (2 if ratio > 0.7 else 1))
-            radius = min(radius, X("DM",10) * length, max_radius(task))
+            radius = min(radius, 10 * length, max_radius(task))
             return _settled(_refitted(evolve(new, radius=radius, failures=0, misses=()), task), task)
 
         new = evolve(new, failures=region.failures + 1, misses=region.with_miss(trial))
-        new = _refitted(evolve(new, radius=max(length, region.radius / 4) * X("DS",0.5)), task)
+        new = _refitted(evolve(new, radius=max(length, region.radius / 4) * 0.6), task)
         gain = region.gain(trial.x)
-        if new.failures % 3 == 0 and centre is not trial and length > 1e3 * 1e-12:
+        if new.failures % 3 == 0 and centre is not trial and length > MIN_STEP:
             # Is it the model that is wrong, or the objective that is rough?
             tiny = min(1e-3, 0.9 * ROUGH_STEP / length)
             return evolve(new, errand=Proposal(centre.x + tiny * step, gain))
@@ -91,7 +89,7 @@ def _refitted(region: _FittedRegion, task: Task) -> _FittedRegion:
     d, centre = int(task.continuous.sum()), region.centre
     known = list(dict.fromkeys(e for e in region.neighbours if not e.failed))
     distances = task.distance(np.array([e.x for e in known]), centre.x)
-    wanted = int(X("DN",1.5) * min((d + 1) * (d + 2) // 2, 8 * d))
+    wanted = int(1.5 * min((d + 1) * (d + 2) // 2, 8 * d))
     nearest = [known[i] for i in np.argsort(distances) if 0 < distances[i] < np.inf][:wanted]
     if not nearest or region.radius == 0:
         return evolve(region, neighbours=(centre,))
@@ -102,8 +100,8 @@ def _refitted(region: _FittedRegion, task: Task) -> _FittedRegion:
     squares = products.diagonal()
     # A Gaussian prior on the Taylor coefficients: the gradient is free, the Hessian's change is
     # of order 1, and cubic terms blur the distant points.
-    cubic = X("DC",0.01)
-    covariance = 1e4 * products + products**2 + cubic * (products**3 + np.diag(X("DD",0.1)*squares**3))
+    cubic = 3e-4
+    covariance = 1e4 * products + products**2 + cubic * (products**3 + np.diag(0.01*squares**3))
     # A value far out of scale with the others is a cliff or a penalty, not curvature.
     steepness = np.abs(rises) / np.maximum(squares, np.sqrt(squares))
     usable = steepness <= 1e4 * np.quantile(steepness, 0.3) if steepness.all() else steepness < np.inf
@@ -125,9 +123,9 @@ def _widest_gap(region: _FittedRegion, task: Task) -> Array | None:
     z = (np.array([e.x for e in region.neighbours]) - centre)[:, movable] / region.radius
     lengths = np.linalg.norm(z, axis=1, keepdims=True)
     # Unit vectors, fading beyond a few radii.
-    directions = z / np.maximum(lengths, 1e-3) / np.maximum(1, lengths / X("DF",4)) ** 2
+    directions = z / np.maximum(lengths, 1e-3) / np.maximum(1, lengths / 4) ** 2
     coverage, axes = np.linalg.eigh(directions.T @ directions)
-    if coverage[0] > X("DG",0.05):
+    if coverage[0] > 0.05:
         return None
     direction = np.zeros(len(centre))
     direction[movable] = axes[:, 0] * region.radius
@@ -142,9 +140,9 @@ def _settled(region: _FittedRegion, task: Task) -> _FittedRegion:
         return evolve(region, ended=True)
     if region.candidate(task) is not None:
         return region
-    if region.noise == 0 or len(region.neighbours) <= task.continuous.sum():
-        close = evolve(region, radius=min(region.radius, X("DE",1e-5)) if region.noise == 0 and len(region.neighbours) > task.continuous.sum() else region.radius)
-        gap = _widest_gap(close, task)
-        if gap is not None:
+    enough = len(region.neighbours) > task.continuous.sum()
+    if not (enough and region.noise):
+        close = evolve(region, radius=min(region.radius, ROUGH_STEP)) if enough else region
+        if (gap := _widest_gap(close, task)) is not None:
             return evolve(close, errand=Proposal(gap, region.resolution))
     return evolve(region, radius=0.0, ended=True)

@@ -18,7 +18,8 @@ class _Switch(Selector):
         """Whether the global phase is over."""
 
     def next_centre(self, run: Run) -> int | None:
-        return run.best if not run.starts and self.is_due(run) else None
+        # An early stop that is drawing near must not come before the descent.
+        return run.best if not run.starts and (self.is_due(run) or run.quiet_steps) else None
 
     def explores(self, run: Run) -> bool:
         return not run.starts
@@ -28,11 +29,14 @@ class _Switch(Selector):
 
 
 @frozen
-class GlobalOnly(_Switch):
+class GlobalOnly(Selector):
     """Plain Bayesian optimisation: no region is ever started."""
 
-    def is_due(self, run: Run) -> bool:
-        return False
+    def next_centre(self, run: Run) -> int | None:
+        return None
+
+    def choose(self, local: Proposal, global_: Proposal, run: Run) -> Proposal:
+        return global_
 
 
 @frozen

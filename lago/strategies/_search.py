@@ -12,8 +12,6 @@ from lago._posterior import Posterior
 from lago._records import Array, Proposal
 from lago._run import Run
 from lago.strategies._acquisitions import EI, LCB, Acquisition
-import os
-X=lambda n,v: float(os.environ.get(n,v))
 
 
 @frozen(kw_only=True)
@@ -25,7 +23,7 @@ class AcquisitionSearch(GlobalProposer):
     Attributes:
         acquisition: `EI()`, `PI()`, `LCB()`, or any function of the arrays mean and deviation
             and the best value that returns an array of scores, higher being better.
-        n_candidates: How many points are scored; by default 200 + 30·d.
+        n_candidates: How many points are scored; by default 150 + 15·d.
         n_starts: How many of the best then climb the score's gradient, all at once.
         n_climbs: The steps of that climb; 0 only samples.
         per_second: Subtract the logarithm of the expected duration from the score, which
@@ -40,7 +38,6 @@ class AcquisitionSearch(GlobalProposer):
 
     def propose_first(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
         """The minimiser of the mean."""
-        if X("NOINF",0): return None
         return evolve(self, acquisition=LCB(0.0), per_second=False).propose(posterior, run, rng)
 
     def propose(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
@@ -84,7 +81,7 @@ class AcquisitionSearch(GlobalProposer):
 
     def _candidates(self, run: Run, rng: np.random.Generator) -> Array:
         task, d = run.task, run.task.n_dims
-        n = self.n_candidates or int(X('NC',150) + X('ND',15) * d)
+        n = self.n_candidates or 150 + 15 * d
         uniform = task.sample(n - 2 * (n // 3), rng)
         # Near good points, at every scale: late in a run the score's peaks are narrow.
         ranked = np.array(run.kept)[np.argsort(run.values[list(run.kept)])]
@@ -124,7 +121,7 @@ class AcquisitionSearch(GlobalProposer):
 
         heights, slopes = survey(points)
         lengths = np.full(len(points), 0.05 * float(np.min(posterior.lengthscale)))
-        for _ in range(int(X('CL',self.n_climbs)) if run.task.continuous.any() else 0):
+        for _ in range(self.n_climbs if run.task.continuous.any() else 0):
             norms = np.sqrt((slopes**2).sum(axis=1)) + 1e-300
             trials = _pushed_out(points + (slopes / norms[:, None]) * lengths[:, None], run)
             new_heights, new_slopes = survey(trials)

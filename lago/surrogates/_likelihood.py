@@ -19,13 +19,11 @@ from lago._records import Array
 from lago.surrogates._kernel import MaternKernel, offsets_between
 from lago.surrogates._linalg import cholesky, inverse, solve, with_nugget
 from lago.surrogates._observations import Observations
-import os
-X=lambda n,v: float(os.environ.get(n,v))
 
 NUGGET = 1e-12
 # The fit is only a ranking of hyperparameters, and a larger nugget keeps it smooth.
-_FIT_NUGGET = X("FN",1e-10)
-_KNEES = (np.inf, 10.0, 3.0, 1.0, 0.3, 0.1)[:int(X("NK",6))]
+_FIT_NUGGET = 1e-10
+_KNEES = (np.inf, 10.0, 3.0, 1.0, 0.3, 0.1)
 _MIN_SHARE = 0.01
 
 
@@ -80,16 +78,16 @@ class Likelihood:
         if not self.anisotropic:
             return 0.0, gradient
         k = self._n_scales
-        spread = (theta[:k] - theta[:k].mean()) / X("SP",0.5)
-        size = (theta[:k].mean() - np.log(X("L0",0.3) * np.sqrt(k))) / X("SL",1.0)
+        spread = (theta[:k] - theta[:k].mean()) / 0.5
+        size = (theta[:k].mean() - np.log(0.3 * np.sqrt(k)))
         penalty = spread @ spread + size**2
-        gradient[:k] = spread / X("SP",0.5) + size / k/ X("SL",1.0)
+        gradient[:k] = spread / 0.5 + size / k
         if self.additive:
             additive_size = theta[:k].mean() + theta[k + 1] - np.log(0.3)
-            share = (theta[k] - X("S0",0)) / X("SS",4)
+            share = theta[k] / 4
             penalty += additive_size**2 + share**2
             gradient[:k] += additive_size / k
-            gradient[k : k + 2] = share / X("SS",4), additive_size
+            gradient[k : k + 2] = share / 4, additive_size
         return float(penalty) / 2, gradient
 
     def _profile(self, factor: Array, noise_ratio: float) -> tuple[float, Array, float, int]:
@@ -103,7 +101,7 @@ class Likelihood:
         if self.level is not None:
             sizes = [0]
             targets[: len(rows.heights)] -= (self.level - rows.best) / rows.unit
-        elif self.quadratic and n >= X("QN",2) * rows.trend_rows.shape[1]:
+        elif self.quadratic and n >= 2 * rows.trend_rows.shape[1]:
             sizes.append(rows.trend_rows.shape[1])
         whitened = solve(factor, np.hstack([targets, rows.trend_rows[:, : sizes[-1]]]))
         options = []
@@ -112,7 +110,7 @@ class Likelihood:
             squares = (residuals**2).sum(axis=0)
             variances = signal_variance(squares / n, self._limits(noise_ratio), rows.unit)
             # BIC: each coefficient, and the knee, must earn half the log of the number of rows.
-            n_fitted = size + np.isfinite(knees)*X("WP",1)
+            n_fitted = size + np.isfinite(knees)
             losses = (squares / variances + n * np.log(variances) + n_fitted * np.log(n)) / 2
             losses -= log_jacobians
             i = int(losses.argmin())
@@ -203,9 +201,9 @@ class Likelihood:
         starts = [min((np.clip(theta, low, high) for theta in fresh), key=self.loss)]
         if previous is not None and previous.shape == low.shape:
             warm = np.clip(previous, low, high)
-            far_ahead = self.loss(warm) < self.loss(starts[0]) - X("FA",0.1) * len(self.rows.trend_rows)
+            far_ahead = self.loss(warm) < self.loss(starts[0]) - 0.1 * len(self.rows.trend_rows)
             starts = [warm] if far_ahead else [warm, *starts]
-        options = {"maxfun": int(X("MF",12)), "ftol": 1e-4, "gtol": X("GT",0.1)}
+        options = {"maxfun": 12, "ftol": 1e-4, "gtol": 0.1}
         bounds = np.transpose([low, high])
         results = [
             minimize(self.loss_and_gradient, start, jac=True, bounds=bounds, options=options)

@@ -1,0 +1,134 @@
+"""The paper's experiments, our figures beside theirs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import dropwhile, islice
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.gaussian_process.kernels import Matern
+from threadpoolctl import threadpool_limits
+
+from lago import Optimizer
+from lago.benchmarks._catalogue import PROBLEMS
+from lago.benchmarks._runner import Job, Runner
+from lago.benchmarks._tables import expected_cost, median_error, success_rate, table
+from lago.benchmarks._variants import GAMMAS, composer_named
+
+_STOPPING_COSTS = {
+    1e-14: 104.22,
+    1e-12: 101.02,
+    1e-10: 96.58,
+    1e-8: 91.20,
+    1e-6: 86.50,
+    1e-4: 77.70,
+    1e-2: 59.74,
+    1e-1: 44.70,
+}
+# The paper's mean and deviation in percent, and the fraction of the seeds that we run.
+_LOCAL_SHARES = {
+    "branin": (6.3, 2.0, 1.0),
+    "perturbed-branin": (6.5, 2.0, 1.0),
+    "styblinski-tang-2": (11.4, 3.8, 1.0),
+    "rosenbrock-2": (17.0, 6.2, 1.0),
+    "levy-2": (2.1, 0.5, 1.0),
+    "rastrigin-2": (3.9, 2.0, 1.0),
+    "griewank-2": (1.9, 0.9, 1.0),
+    "styblinski-tang-5": (1.5, 0.3, 0.06),
+    "styblinski-tang-10": (1.0, 0.2, 0.02),
+}
+
+
+def _whole_run(method: str, problem: str, tol: float | None = None) -> Job:
+    return Job(method, problem, target=None, tol=tol)
+
+
+def _spread(values: Sequence[float]) -> str:
+    return f"{np.mean(values):.1f} ± {np.std(values):.1f}"
+
+
+def _stopping(runner: Runner, seeds: Sequence[int]) -> str:
+    jobs = [_whole_run("paper", "branin", None if tol == 1e-12 else tol) for tol in _STOPPING_COSTS]
+    rows = []
+    for (tol, theirs), runs in zip(_STOPPING_COSTS.items(), runner.seeded(jobs, seeds), strict=True):
+        costs = [run["cost"] for run in runs]
+        rows.append([f"{tol:g}", theirs, _spread(costs), f"{np.mean(costs) / theirs - 1:+.0%}"])
+    return table(["ε", "paper", "ours", "difference"], rows)
+
+
+def _shares(runner: Runner, seeds: Sequence[int]) -> str:
+    rows = []
+    for name, (mean, deviation, fraction) in _LOCAL_SHARES.items():
+        chosen = seeds[: max(1, round(fraction * len(seeds)))]
+        (runs,) = runner.seeded([_whole_run("paper", name)], chosen)
+        steps = [run["steps"] for run in runs]
+        shares = [100 * s["local"] / (s["local"] + s["global"]) for s in steps]
+        apart = f"{(np.mean(shares) - mean) / deviation:+.1f}"
+        rows.append([name, len(runs), f"{mean} ± {deviation}", _spread(shares), apart])
+    return table(["problem", "seeds", "paper (%)", "ours (%)", "deviations apart"], rows)
+
+
+def _switching(runner: Runner, seeds: Sequence[int]) -> str:
+    theirs = {"paper": "100%", "bo-local-acq": "38%", "bo-local-split": "not given"}
+    # The baselines have no early stop.
+    jobs = [_whole_run(m, "perturbed-branin", None if m == "paper" else 0.0) for m in theirs]
+    groups = runner.seeded(jobs, seeds)
+    rows = [
+        [method, theirs[method], f"{success_rate(runs, 1e-12):.0%}", f"{expected_cost(runs, 1e-12):.0f}"]
+        for method, runs in zip(theirs, groups, strict=True)
+    ]
+    return table(["method", "paper", "within 1e-12", "expected cost"], rows)
+
+
+def _progress(runner: Runner, seeds: Sequence[int], jobs: list[Job]) -> str:
+    rows = [
+        [job.problem, job.method, *(f"{median_error(runs, c):.0e}" for c in (50, 100, 200, 420)), f"{success_rate(runs):.0%}"]
+        for job, runs in zip(jobs, runner.seeded(jobs, seeds), strict=True)
+    ]
+    return table(["problem", "method", "error at 50", "100", "200", "420", "solved"], rows)
+
+
+def _gamma(runner: Runner, seeds: Sequence[int]) -> str:
+    low, *high = [Job(method, "levy-2") for method in GAMMAS]
+    return _progress(runner, seeds, [low, _whole_run("paper", "levy-2"), *high])
+
+
+def _gradients(runner: Runner, seeds: Sequence[int]) -> str:
+    names = ("branin", "rosenbrock-2", "levy-2")
+    jobs = [job for name in names for job in (_whole_run("paper", name), Job("paper-grad", name))]
+    return _progress(runner, seeds, jobs)
+
+
+def _kernel_matrices(method: str, seed: int) -> Iterator[NDArray[np.float64]]:
+    """The GP's kernel matrix at each step of a run on Lévy."""
+    problem, composer = PROBLEMS["levy-2"], composer_named(method)
+    optimizer = Optimizer(problem.bounds, jac="on-request", composer=composer, random_state=seed)
+    for _ in range(400):
+        x = optimizer.ask()
+        y, state = problem.func(x), optimizer.state
+        if state.posterior is not None:
+            kernel = Matern(state.posterior.lengthscale, nu=2.5)
+            yield kernel(state.points[list(state.kept)])
+        optimizer.tell(x, y, grad=problem.jac(x) if optimizer.wants_gradient(x, y) else None)
+
+
+def _conditioning(_: Runner, seeds: Sequence[int]) -> str:
+    """Twin runs are identical until the filter first drops a point."""
+    ratios = []
+    with threadpool_limits(1):
+        for seed in seeds:
+            twins = zip(_kernel_matrices("paper-nu-0", seed), _kernel_matrices("paper", seed), strict=True)
+            parted = dropwhile(lambda pair: len(pair[0]) == len(pair[1]), twins)
+            ratios.append([np.linalg.cond(a) / np.linalg.cond(b) for a, b in islice(parted, 6)])
+    quartiles = np.percentile([r for r in ratios if len(r) == 6], [25, 50, 75], axis=0)
+    rows = [[step, *(f"{q:.3g}" for q in quartiles[:, step])] for step in (0, 1, 3, 5)]
+    return table(["steps after the first drop", "lower quartile", "median", "upper quartile"], rows)
+
+
+SECTIONS: dict[str, Callable[[Runner, Sequence[int]], str]] = {
+    "stopping": _stopping,
+    "shares": _shares,
+    "switching": _switching,
+    "gamma": _gamma,
+    "gradients": _gradients,
+    "conditioning": _conditioning,
+}
