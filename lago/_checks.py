@@ -32,7 +32,9 @@ def check_count(name: str, value: Any, low: int = 0, high: float = math.inf) -> 
 
 def check_choice(name: str, value: Any, choices: Collection[Any], advice: str = "") -> None:
     if isinstance(value, np.ndarray) or value not in list(choices):
-        raise ValueError(f"expected `{name}` to be in {list(choices)}, got {value!r}. {advice}".strip())
+        raise ValueError(
+            f"expected `{name}` to be in {list(choices)}, got {value!r}. {advice}".strip()
+        )
 
 
 Validator = Callable[[Any, Any, Any], object]
@@ -48,3 +50,11 @@ def count(low: int = 0) -> Validator:
 
 def choice(*choices: Any) -> Validator:
     return lambda _, attribute, value: check_choice(attribute.name, value, choices)
+
+
+def instance(kind: type) -> Validator:
+    def check(_: Any, attribute: Any, value: Any) -> None:
+        if not isinstance(value, kind):
+            raise TypeError(f"`{attribute.name}` must be a {kind.__name__} object, got {value!r}")
+
+    return check

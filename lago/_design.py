@@ -18,7 +18,9 @@ from lago._space import Space
 def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
     name, size = "n_initial_points", n_initial_points
     if n_random_starts is not None:
-        warnings.warn("`n_random_starts` is now `n_initial_points`", DeprecationWarning, stacklevel=3)
+        warnings.warn(
+            "`n_random_starts` is now `n_initial_points`", DeprecationWarning, stacklevel=3
+        )
         name, size = "n_random_starts", n_random_starts
     return None if size is None else check_count(name, size, 0, MAX_EVALUATIONS)
 

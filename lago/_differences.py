@@ -17,7 +17,7 @@ class Stencil:
         # Balance rounding against truncation, taking the values' spread for the curvature.
         known = run.values[run.values < np.inf]
         spread = float(np.median(known) - known.min()) or abs(self.value) or 1.0
-        error = np.finfo(float).eps * max(abs(self.value), spread)
+        error = float(np.finfo(float).eps) * max(abs(self.value), spread)
         if run.posterior is not None:
             error = max(error, run.posterior.noise)
         length = min((error / spread) ** (1 / (per_axis + 1)), 0.1)

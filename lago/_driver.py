@@ -77,7 +77,9 @@ class Driver:
         result = self.optimizer.tell(request.x, outcome)
         # A bare NaN is a fair way to fail.
         if len(result.x_iters) - 1 not in result.failures:
-            raise ValueError(f"with jac=True, `func` must return (value, gradient), got {outcome!r}")
+            raise ValueError(
+                f"with jac=True, `func` must return (value, gradient), got {outcome!r}"
+            )
         return result
 
     def _report(self, result: Result | None) -> None:

@@ -46,7 +46,12 @@ def _describe(dimension: Any) -> Entry:
     if isinstance(dimension, skopt_space.Categorical):
         return {"type": "categorical", "categories": _labels(dimension.categories)}
     kind, cast = ("integer", int) if isinstance(dimension, skopt_space.Integer) else ("real", float)
-    return {"type": kind, "low": cast(dimension.low), "high": cast(dimension.high), "prior": dimension.prior}
+    return {
+        "type": kind,
+        "low": cast(dimension.low),
+        "high": cast(dimension.high),
+        "prior": dimension.prior,
+    }
 
 
 def header(space: Space, seed: int) -> Entry:
@@ -74,7 +79,9 @@ def _store(space: Space, x: Point) -> list[Any]:
 
 def _load(space: Space, stored: list[Any]) -> Point:
     x = [
-        axis.categories[_labels(axis.categories).index(v)] if isinstance(axis, CategoricalAxis) else v
+        axis.categories[_labels(axis.categories).index(v)]
+        if isinstance(axis, CategoricalAxis)
+        else v
         for axis, v in zip(space.axes, stored, strict=True)
     ]
     space.encode(x)
@@ -96,7 +103,12 @@ def withdraw_event(space: Space, order: Order) -> Entry:
 
 
 def value_event(space: Space, call: Call, gradient: Array | None) -> Entry:
-    entry = {"event": "value", "x": _store(space, call.x), "value": _plain(call.value), "kind": call.kind}
+    entry = {
+        "event": "value",
+        "x": _store(space, call.x),
+        "value": _plain(call.value),
+        "kind": call.kind,
+    }
     optional = {name: _plain(getattr(call, name)) for name in ("failure", "seconds", *_GAINS)}
     optional["gradient"] = _plain(gradient)
     return entry | {name: value for name, value in optional.items() if value is not None}
@@ -152,7 +164,9 @@ class Recording:
         if kind == "value":
             evaluated.add(place)
             failed = entry["value"] is None
-            numbers = {n: _number(entry[n]) for n in ("seconds", *_GAINS) if n in entry}
+            numbers: dict[str, Any] = {
+                n: _number(entry[n]) for n in ("seconds", *_GAINS) if n in entry
+            }
             value = math.inf if failed else _number(entry["value"])
             failure = str(entry["failure"]) if failed else None
             event["call"] = Call(event["x"], value, str(entry["kind"]), failure, **numbers)

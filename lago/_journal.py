@@ -49,6 +49,16 @@ else:
     os.register_at_fork(after_in_child=_close_inherited)
 
 
+def _sync_folder(folder: Path) -> None:
+    """A new file's name must reach the disk too, where the file system lets us ask."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _encode(entry: Entry) -> bytes:
     return (json.dumps(entry, allow_nan=False) + "\n").encode()
 
@@ -104,7 +114,9 @@ class Journal:
         try:
             file = FileIO(self.path, "a+")
         except OSError as error:
-            raise JournalError(f"checkpoint {self.path} cannot be opened: {error.strerror}") from None
+            raise JournalError(
+                f"checkpoint {self.path} cannot be opened: {error.strerror}"
+            ) from None
         try:
             _lock(file)
         except OSError:
@@ -140,6 +152,8 @@ class Journal:
                 left = left[file.write(left) :]
             if durable:
                 os.fsync(file.fileno())
+            if self._end == 0 and sys.platform != "win32":
+                _sync_folder(self.path.parent)
             self._end += len(self._unwritten)
             self._unwritten = b""
         finally:

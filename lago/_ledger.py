@@ -1,9 +1,7 @@
 """Every call of the objective, in the user's units, and what it all cost."""
 
 import math
-from typing import Any
 
-import numpy as np
 from attrs import define, field
 
 from lago._records import Array
@@ -43,17 +41,3 @@ class Ledger:
         self.nfev += call.kind != "given"
         self.njev += with_gradient
         call.cost_so_far = self.cost
-
-
-def read_value(given: Any, name: str) -> tuple[float, str | None]:
-    """A scalar of any numeric type as a float, or infinity and the reason."""
-    if isinstance(given, BaseException):
-        return math.inf, f"{type(given).__name__}: {given}"
-    try:
-        entry = given.item() if hasattr(given, "item") else np.array(given).item()
-        if isinstance(entry, str | bytes):
-            raise TypeError
-        value = float(entry)
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"`func` should return a scalar, but {name} is {given!r}") from None
-    return (value, None) if math.isfinite(value) else (math.inf, f"the value was {value}")

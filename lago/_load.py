@@ -30,7 +30,9 @@ def load_result(checkpoint: str | os.PathLike[str]) -> Result:
     recording = Recording(entries, path, None)
     space, composer = recording.space, Composer()
     gradient_cost = [1.0, *recording.settings("gradient_cost")][-1]
-    search = Search(space, composer, Run(SpaceTask(space.n_columns, space=space)), None, gradient_cost)
+    search = Search(
+        space, composer, Run(SpaceTask(space.n_columns, space=space)), None, gradient_cost
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LagoWarning)
         recording.play(search, in_step=False)

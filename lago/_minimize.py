@@ -104,9 +104,14 @@ def lago_minimize(
     if hess is not None and not (callable(hess) and jac):
         raise ValueError("`hess` must be callable, and needs `jac`")
     if jac is True and acq_func in ("EIps", "PIps"):
-        raise ValueError("jac=True and a per-second `acq_func` both claim `func`'s second value; pass `jac` as a callable")
+        raise ValueError(
+            "jac=True and a per-second `acq_func` both claim `func`'s second value; "
+            "pass `jac` as a callable"
+        )
     check_number("n_calls", n_calls, 0, MAX_EVALUATIONS)
-    if 0 in (n_initial_points if n_random_starts is None else n_random_starts,) and (x0 is None or not len(x0)):
+    if 0 in (n_initial_points if n_random_starts is None else n_random_starts,) and (
+        x0 is None or not len(x0)
+    ):
         raise ValueError("Either set `n_initial_points` > 0, or provide `x0`")
     _check_executor(executor, n_parallel)
     callbacks, caught = _read_callbacks(callback), _read_catch(catch)
@@ -139,7 +144,9 @@ def lago_minimize(
     )
     if callable(acq_func):
         arguments["acq_func"] = None
-    arguments["acq_func_kwargs"] = {k: arguments[k] for k in ("xi", "kappa") if arguments[k] is not None}
+    arguments["acq_func_kwargs"] = {
+        k: arguments[k] for k in ("xi", "kappa") if arguments[k] is not None
+    }
     optimizer.specs = {"args": arguments, "function": "lago_minimize"}
     progress = Progress(n_calls) if verbose else None
     functions = {"value": func, "gradient": jac, "hessian": hess}

@@ -64,14 +64,3 @@ def with_stand_ins(surrogate: Surrogate, run: Run, lie: float | None) -> Posteri
         return surrogate.condition(data, run.task, run.posterior)
     except _NUMERICAL_TROUBLE:
         return run.posterior
-
-
-def with_point(run: Run, index: int) -> tuple[int, ...]:
-    """The kept indices with one more. Of two exact values at one point, the lower one counts."""
-    new = run.history[index]
-    if new.failed or index in run.kept:
-        return run.kept
-    twins = np.flatnonzero((run.points == new.x).all(axis=1))
-    if len(twins) == 1 or run.task.noise is not None:
-        return (*run.kept, index)
-    return (*(i for i in run.kept if i not in twins), int(twins[run.values[twins].argmin()]))

@@ -4,27 +4,30 @@ import copy
 import math
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import numpy as np
 from attrs import evolve, frozen
 
-from lago import _events as events
 from lago import _options as options
 from lago._checks import MAX_EVALUATIONS, LagoWarning, check_choice, check_count, check_number
 from lago._composer import Composer, Halt
 from lago._design import Design, read_design_size
-from lago._journal import Entry, Journal
-from lago._ledger import Call, read_value
+from lago._events import Recording
+from lago._intake import Intake, read_call, read_given
+from lago._journal import Journal
+from lago._journaled import JournaledSearch
+from lago._ledger import Call
 from lago._records import Array
 from lago._result import Result, Status, make_result
 from lago._result_model import ModelSource, ResultModel
 from lago._run import Run
-from lago._sampling import random_open_point
 from lago._search import Order, Search
 from lago._space import Constraint, Point, Space, SpaceTask
 from lago._threads import blas_threads
+from lago._transitions import random_open_point
 
 _LIES: dict[str | None, Callable[[Array], Any] | None] = {
     None: None,
@@ -89,7 +92,8 @@ class Optimizer:
         y0: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.specs = {"args": options.plain_arguments(locals()), "function": "Optimizer"}
+        arguments = options.plain_arguments(locals())
+        self.specs: dict[str, Any] = {"args": arguments, "function": "Optimizer"}
         check_choice("avoid_duplicates", avoid_duplicates, [True], "No point is evaluated twice.")
         check_choice("jac", jac, [None, False, True, "on-request", "2-point", "3-point"])
         check_choice("hess", hess, [False, True])
@@ -99,8 +103,7 @@ class Optimizer:
             raise ValueError("`jac` has no use: `dimensions` has no Real dimension")
         if model_queue_size is not None:
             check_count("model_queue_size", model_queue_size)
-        self._max_models = model_queue_size
-        self._per_second = acq_func in ("EIps", "PIps")
+        per_second = acq_func in ("EIps", "PIps")
 
         search_options = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(search_options.pop("n_jobs", n_jobs))
@@ -118,7 +121,8 @@ class Optimizer:
         if n_calls is not None:
             budget = check_number("n_calls", n_calls, 0, MAX_EVALUATIONS)
         points = [] if x0 is None else space.points(x0, "x0")[0]
-        given = self._read_given(points, y0)
+        check_count("len(x0)", len(points), 0, MAX_EVALUATIONS)
+        given = read_given(points, y0, per_second)
         design = Design(
             space,
             initial_point_generator,
@@ -129,93 +133,47 @@ class Optimizer:
             n_given=len(given),
         )
         design.check_budget(budget)
-        if space.constraints and not points and random_open_point(Run(task), np.random.default_rng(0)) is None:
+        if (
+            space.constraints
+            and not points
+            and random_open_point(Run(task), np.random.default_rng(0)) is None
+        ):
             raise ValueError("`space_constraint` allows none of 100,000 random points; give `x0`")
 
         self._journal = None if checkpoint is None else Journal(checkpoint)
         try:
-            recording = self._open_journal(space)
-            first_budget = budget
-            if recording is not None:
+            recording, first_budget = None, budget
+            if self._journal is not None and (entries := self._journal.read()):
+                recording = Recording(entries, self._journal.path, space)
                 seed = recording.seed if seed is None else seed
                 first_budget = [*recording.settings("n_calls"), budget][0]
             # From NumPy's global state, so that `np.random.seed` fixes a run as in scikit-optimize.
             seed = int(np.random.randint(2**31 - 1)) if seed is None else seed  # noqa: NPY002
-            self.rng = np.random.RandomState(seed % 2**32)
-            initial = design.points(first_budget, seed)
-            run = Run(task, seed=seed, n_initial=len(points) + design.size(first_budget), design=initial)
+            n_initial = len(points) + design.size(first_budget)
+            run = Run(
+                task, seed=seed, n_initial=n_initial, design=design.points(first_budget, seed)
+            )
             self._search = Search(space, chosen, run, jac, gradient_cost)
-            self._start(recording, budget, points, given)
+            self._journaled = JournaledSearch(self._search, self._journal)
+            with blas_threads(self._n_jobs, objective_is_running=False):
+                self._journaled.begin(recording, budget, points, given)
         except BaseException:
             self.close()
             raise
-
-    def _read_given(self, points: list[Point], y0: Any) -> list[Call]:
-        check_count("len(x0)", len(points), 0, MAX_EVALUATIONS)
-        if y0 is None:
-            return []
-        values = list(y0) if np.iterable(y0) else [y0]
-        if self._per_second and len(points) == 1 and len(values) == 2:
-            values = [values]
-        if len(values) != len(points):
-            raise ValueError("`x0` and `y0` should have the same length")
-        return [self._call(x, y, "given", "`y0`") for x, y in zip(points, values, strict=True)]
-
-    def _open_journal(self, space: Space) -> events.Recording | None:
-        if self._journal is None or not (entries := self._journal.read()):
-            return None
-        return events.Recording(entries, self._journal.path, space)
-
-    def _start(
-        self, recording: events.Recording | None, budget: float, points: list[Point], given: list[Call]
-    ) -> None:
-        search = self._search
-        self._source = ModelSource(search.composer.surrogate, search.evaluations, search.space.varying)
-        self._models: list[ResultModel] = []
+        self.rng = np.random.RandomState(seed % 2**32)
+        self._intake = Intake(self._journaled, per_second)
+        self._source = ModelSource(chosen.surrogate, self._search.evaluations, space.varying)
+        self._models: deque[ResultModel] = deque(maxlen=model_queue_size)
         self._modelled = 0
         self._halt: Halt | None = None
         self._answers: dict[tuple[int | None, str | None], list[Point]] = {}
         self._asked_at: dict[Order, int] = {}
-        for x in [] if given else points:
-            search.queue_initial(x)
-        if recording is None:
-            self._write(events.header(search.space, search.run.seed))
-        else:
-            with blas_threads(self._n_jobs, False):
-                recording.play(search, in_step=True)
-        # What was in flight when the last run ended goes out again first.
-        self._orphans = list(search.pending)
-        search.budget = budget
-        self._write(events.start_event(search))
-        stored = set(search.calls_at)
-        for call in given:
-            if search.key(call.x) not in stored:
-                self._add_value(call, None)
         self._add_model()
 
-    def _write(self, entry: Entry, durable: bool = True) -> None:
-        if self._journal is not None:
-            self._journal.append(entry, durable)
-
-    def _next_order(self, may_stop: bool, lie: float | None) -> Order | None:
-        search = self._search
-        while self._orphans:
-            order = self._orphans.pop(0)
-            if order in search.pending:
-                if search.budget_left >= 0:
-                    return order
-                self._withdraw(order)
-        outcome = search.next_order(may_stop, lie)
-        if isinstance(outcome, Halt):
-            self._halt = outcome
-            return None
-        self._halt = None
-        self._write(events.ask_event(search.space, outcome, lie), durable=False)
-        return outcome
-
-    def _withdraw(self, order: Order) -> None:
-        self._search.withdraw(order)
-        self._write(events.withdraw_event(self._search.space, order), durable=False)
+    def _next_order(self, may_stop: bool, lie: float | None = None) -> Order | None:
+        outcome = self._journaled.next_order(may_stop, lie)
+        self._halt = outcome if isinstance(outcome, Halt) else None
+        return None if isinstance(outcome, Halt) else outcome
 
     def request(self) -> Request | None:
         """A new thing to evaluate, allowing for all that are in flight.
@@ -224,7 +182,7 @@ class Optimizer:
         outstanding, the run is over. Every request must be answered through `tell`.
         """
         with blas_threads(self._n_jobs, bool(self._search.pending)):
-            order = self._next_order(may_stop=True, lie=None)
+            order = self._next_order(may_stop=True)
         return None if order is None else Request(list(order.x), order.wants)
 
     def ask(self, n_points: int | None = None, strategy: str | None = None) -> Any:
@@ -239,10 +197,14 @@ class Optimizer:
                 prediction, or a constant lie, "cl_min", "cl_mean" or "cl_max".
         """
         check_choice("strategy", strategy, _LIES)
-        if n_points is not None and not (isinstance(n_points, int | np.integer) and 0 < n_points <= 1000):
+        if n_points is not None and not (
+            isinstance(n_points, int | np.integer) and 0 < n_points <= 1000
+        ):
             raise ValueError(f"`n_points` should be int > 0, and at most 1000; got {n_points!r}")
         run = self._search.run
-        if (n_points, strategy) not in self._answers or (n_points is None and len(run.history) < run.n_initial):
+        if (n_points, strategy) not in self._answers or (
+            n_points is None and len(run.history) < run.n_initial
+        ):
             liar, known = _LIES[strategy], run.values[run.values < np.inf]
             lie = float(liar(known)) if liar and len(known) else None
             with blas_threads(self._n_jobs, bool(run.pending)):
@@ -251,7 +213,8 @@ class Optimizer:
         return points[0] if n_points is None else points
 
     def _ask_batch(self, size: int, lie: float | None) -> list[Point]:
-        search, points = self._search, []
+        search = self._search
+        points: list[Point] = []
         while len(points) < size and (order := self._next_order(may_stop=False, lie=lie)):
             self._asked_at[order] = len(search.ledger.calls) + size
             points.append(order.x)
@@ -274,9 +237,12 @@ class Optimizer:
         the best is asked for a second time, for its gradient alone.
         """
         (point,), _ = self._search.space.points(x, "x")
-        return self._search.wants_gradient(point, None if y is None else self._call(point, y, "told", "`y`").value)
+        value = None if y is None else read_call(point, y, "told", self._intake.per_second).value
+        return self._search.wants_gradient(point, value)
 
-    def tell(self, x: Any, y: Any = None, fit: bool = True, *, grad: Any = None, hess: Any = None) -> Result:
+    def tell(
+        self, x: Any, y: Any = None, fit: bool = True, *, grad: Any = None, hess: Any = None
+    ) -> Result:
         """Record one result or a batch, asked for or not, in any order.
 
         Args:
@@ -289,110 +255,31 @@ class Optimizer:
         """
         points, several = self._search.space.points(x, "x")
         check_count("len(x)", len(points), 0, MAX_EVALUATIONS)
-        if y is None and grad is None and hess is None:
-            raise ValueError("`func` should return a scalar, but `y` is None")
-        columns = {"y": y, "grad": grad, "hess": hess}
-        for name, column in columns.items():
-            if several and column is not None and not (np.iterable(column) and len(column) == len(points)):
-                raise ValueError(f"`{name}` must have one entry for each of the {len(points)} points")
-            columns[name] = [column] * len(points) if column is None or not several else list(column)
+        n_before = len(self._search.ledger.calls)
         self._answers.clear()
         self._halt = None
-        problems = []
-        for row in zip(points, *columns.values(), strict=True):
-            # One bad entry must not cost the others.
-            try:
-                self._tell_one(*row)
-            except (ValueError, OSError, Warning) as problem:
-                problems.append(problem)
-        if problems:
-            raise problems[0]
+        self._intake.tell(points, several, y=y, grad=grad, hess=hess)
+        self._give_up_on_stale(self._search.ledger.calls[n_before:])
         if fit:
             self._add_model()
         return self.get_result()
 
-    def _call(self, x: Point, y: Any, kind: str, name: str) -> Call:
-        seconds = None
-        if self._per_second and isinstance(y, list | tuple | np.ndarray) and len(y) == 2:
-            y, seconds = y[0], max(check_number("seconds", y[1]), 1e-9)
-        elif self._per_second and kind != "given" and not isinstance(y, BaseException):
-            raise TypeError(f"a per-second `acq_func` expects (value, seconds), got {y!r}")
-        value, failure = read_value(y, name)
-        return Call(x, value, kind, failure, seconds)
-
-    def _tell_one(self, x: Point, y: Any, grad: Any, hess: Any) -> None:
-        search = self._search
-        known = search.calls_at.get(search.key(x))
-        call = None if y is None else self._call(x, y, "told", "`y`")
-        if call is None and known is None:
-            raise ValueError(f"`y` is needed: {x} has no value yet")
-        asked_gradient = search.find(x, "gradient") is not None
-        if call and known and call.value == known.value and (asked_gradient or search.find(x, "hessian")):
-            call = None
-        try:
-            gradient = self._read_derivative(grad, 1)
-        except ValueError:
-            if call is not None:
-                self._add_value(call, None)
-            raise
-        if call is not None:
-            self._add_value(call, None if asked_gradient else gradient)
-        if asked_gradient or (call is None and gradient is not None):
-            self._apply(events.derivative_event(search.space, "gradient", x, gradient), search.add_gradient, x, gradient)
-        hessian = self._read_derivative(hess, 2)
-        if hessian is None and search.find(x, "hessian"):
-            raise ValueError(f"`hess` is needed at {x}")
-        if hessian is not None:
-            self._apply(events.derivative_event(search.space, "hessian", x, hessian), search.add_hessian, x, hessian)
-
-    def _read_derivative(self, given: Any, order: int) -> Array | None:
-        space = self._search.space
-        if given is None:
-            return None
-        if order == 1 and (self._search.jac is False or not space.reals and space.n_columns):
-            raise ValueError(
-                "`grad` has no use with jac=False or without a Real dimension. A pair of integers "
-                "is an Integer dimension, unless `jac` is given"
-            )
-        if isinstance(given, BaseException):
-            given = np.full((len(space.axes),) * order, np.nan)
-        return space.full_derivative(given, order, "jac" if order == 1 else "hess")
-
-    def _add_value(self, call: Call, gradient: Array | None) -> None:
-        search = self._search
-        order = None if call.kind == "given" else search.find(call.x, "value")
-        if order is not None:
-            step = order.step
-            call.kind, call.radius = step.kind, step.radius
-            call.global_gain, call.local_gain = step.global_gain, step.local_gain
-        self._apply(events.value_event(search.space, call, gradient), search.add_value, call, gradient)
-        self._give_up_on_stale(call if order is None else None)
-
-    def _apply(self, entry: Entry, take_in: Callable[..., None], *arguments: Any) -> None:
-        """On disk first, and in memory even if that fails."""
-        try:
-            self._write(entry)
-        finally:
-            take_in(*arguments)
-
-    def _give_up_on_stale(self, unasked: Call | None) -> None:
+    def _give_up_on_stale(self, new: list[Call]) -> None:
         """Callers of `ask` need not answer, and a local step must not wait for ever."""
         search = self._search
+        unasked = [search.space.encode(call.x) for call in new if call.kind == "told"]
         self._asked_at = {o: n for o, n in self._asked_at.items() if o in search.pending}
         for order, asked_at in self._asked_at.items():
             # Told nearly what was asked: the point was rounded on its way.
-            replaced = unasked and np.abs(search.space.encode(unasked.x) - order.step.x).max() < 0.01
+            replaced = any(np.allclose(x, order.step.x, rtol=0, atol=0.01) for x in unasked)
             if replaced or len(search.ledger.calls) > asked_at + _OVERDUE:
-                self._withdraw(order)
+                self._journaled.withdraw(order)
 
     def _add_model(self) -> None:
-        run = self._search.run
-        n_calls = len(self._search.ledger.calls)
+        run, n_calls = self._search.run, len(self._search.ledger.calls)
         if n_calls > self._modelled and len(run.history) >= run.n_initial and run.kept:
             self._modelled = n_calls
             self._models.append(ResultModel(self._source, len(run.history), run.task.noise))
-            if self._max_models is not None and len(self._models) > self._max_models:
-                del self._models[0]
 
     def run(self, func: Callable[[Point], Any], n_iter: int = 1) -> Result:
         """Ask and tell `n_iter` times, or until nothing is left to ask.
@@ -403,7 +290,7 @@ class Optimizer:
             raise ValueError("`run` cannot serve jac='on-request'; use jac=True or `lago_minimize`")
         for _ in range(check_count("n_iter", n_iter)):
             with blas_threads(self._n_jobs, bool(self._search.pending)):
-                order = self._next_order(may_stop=False, lie=None)
+                order = self._next_order(may_stop=False)
             if order is None:
                 break
             outcome = func(list(order.x))
@@ -438,7 +325,7 @@ class Optimizer:
     def update_next(self) -> None:
         """Forget the points that were asked for and not told, so that `ask` thinks again."""
         for order in list(self._search.pending):
-            self._withdraw(order)
+            self._journaled.withdraw(order)
         self._answers.clear()
 
     def close(self) -> None:
@@ -456,6 +343,11 @@ class Optimizer:
     def state(self) -> Run:
         """The run as the strategies see it, in the unit cube."""
         return self._search.run
+
+    @property
+    def composer(self) -> Composer:
+        """The composer at work, after the options and the want of a gradient have had their say."""
+        return self._search.active
 
     @property
     def space(self) -> Any:

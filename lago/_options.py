@@ -15,10 +15,11 @@ from lago._composer import Composer
 from lago._interfaces import GlobalProposer, Surrogate
 from lago._result_model import ResultModel
 from lago.local import NewtonTrustRegion, TrustRegion, sr1
-from lago.presets import PRESETS
+from lago.presets import paper, paper_grad
 from lago.strategies import EI, LCB, PI, AcquisitionSearch, Hedge
 from lago.surrogates import Regressor
 
+_PRESETS = {"default": Composer, "paper": paper, "paper-grad": paper_grad}
 _ACQUISITIONS = {
     None: (),
     "EI": ("xi",),
@@ -32,8 +33,8 @@ _ACQUISITIONS = {
 
 def read_composer(composer: Any, tol: float | None, hess: bool) -> Composer:
     if not isinstance(composer, Composer):
-        check_choice("composer", composer, PRESETS, "Or pass a Composer.")
-    chosen: Composer = composer if isinstance(composer, Composer) else PRESETS[composer]()
+        check_choice("composer", composer, _PRESETS, "Or pass a Composer.")
+    chosen: Composer = composer if isinstance(composer, Composer) else _PRESETS[composer]()
     if tol is not None:
         chosen = evolve(chosen, absolute_tol=check_number("tol", tol), relative_tol=0.0)
     local = chosen.local_proposer
@@ -48,14 +49,16 @@ def read_composer(composer: Any, tol: float | None, hess: bool) -> Composer:
 def read_surrogate(base_estimator: Any, composer: Composer, n_jobs: int) -> Surrogate:
     if isinstance(base_estimator, str):
         name = base_estimator.upper()
-        advice = "For another model, pass a regressor; for random search, set n_initial_points=n_calls."
+        advice = (
+            "For another model, pass a regressor; for random search, set n_initial_points=n_calls."
+        )
         check_choice("base_estimator", name, ["GP", "RF", "ET"], advice)
         base_estimator = None if name == "GP" else cook_estimator(name, n_jobs=n_jobs)
     if base_estimator is None:
         return composer.surrogate
     if isinstance(base_estimator, ResultModel):
         return base_estimator.source.surrogate
-    if all(composer.surrogate != preset().surrogate for preset in PRESETS.values()):
+    if all(composer.surrogate != preset().surrogate for preset in _PRESETS.values()):
         raise ValueError("`base_estimator` and the surrogate of `composer` conflict: give only one")
     return base_estimator if isinstance(base_estimator, Surrogate) else Regressor(base_estimator)
 
@@ -73,7 +76,10 @@ def read_search_options(acq_optimizer: Any, given: Any) -> dict[str, Any]:
     options = _known("acq_optimizer_kwargs", given, tuple(names))
     fields = {names[k]: check_count(k, v, -(10**6), 10**6) for k, v in options.items()}
     check_count("n_points", fields.get("n_candidates", 1), 1)
-    if check_count("n_restarts_optimizer", fields.get("n_starts", 1)) == 0 or acq_optimizer == "sampling":
+    if (
+        check_count("n_restarts_optimizer", fields.get("n_starts", 1)) == 0
+        or acq_optimizer == "sampling"
+    ):
         fields |= {"n_starts": 1, "n_climbs": 0}
     return fields
 
@@ -92,7 +98,9 @@ def read_global_proposer(
         check_choice("acq_func", acq_func, _ACQUISITIONS, "In place of 'MES' or 'PVRS', use 'EI'.")
     for name in settings:
         if callable(acq_func) or name not in _ACQUISITIONS[acq_func]:
-            warnings.warn(f"`{name}` has no effect on acq_func={acq_func!r}", LagoWarning, stacklevel=4)
+            warnings.warn(
+                f"`{name}` has no effect on acq_func={acq_func!r}", LagoWarning, stacklevel=4
+            )
     search = evolve(proposer, **fields)
     if acq_func is None or callable(acq_func):
         return evolve(search, acquisition=acq_func or search.acquisition)
@@ -104,7 +112,7 @@ def read_global_proposer(
     }
     if acq_func == "gp_hedge":
         portfolio = [evolve(search, acquisition=acquisition) for acquisition in named.values()]
-        return Hedge(portfolio, settings.get("eta", 1.0))
+        return Hedge(tuple(portfolio), settings.get("eta", 1.0))
     per_second = acq_func.endswith("ps")
     return evolve(search, acquisition=named[acq_func.removesuffix("ps")], per_second=per_second)
 
@@ -122,7 +130,9 @@ def read_seed(random_state: Any) -> int | None:
         return int(random_state.randint(2**31 - 1))
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31 - 1))
-    if random_state is not None and not (isinstance(random_state, Integral) and int(random_state) >= 0):
+    if random_state is not None and not (
+        isinstance(random_state, Integral) and int(random_state) >= 0
+    ):
         raise ValueError(
             f"`random_state` must be None, an integer >= 0, a RandomState or a Generator, "
             f"got {random_state!r}"

@@ -81,7 +81,9 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return points | columns
 
     def __repr__(self) -> str:
-        counts = [f"{self.step_kinds.count(kind)} {kind}" for kind in dict.fromkeys(self.step_kinds)]
+        counts = [
+            f"{self.step_kinds.count(kind)} {kind}" for kind in dict.fromkeys(self.step_kinds)
+        ]
         failed = f"; {len(self.failures)} failed" if self.failures else ""
         return (
             f"message: {self.message}\n"

@@ -23,9 +23,6 @@ class ModelSource:
     evaluations: Sequence[Evaluation]
     columns: Mask  # Those of `space.transform` that vary
 
-    def __deepcopy__(self, memo: Any) -> "ModelSource":
-        return self
-
 
 class ResultModel(GaussianProcessRegressor):  # type: ignore[misc]
     """The surrogate of a run's first `n_evaluations` values, fitted when it is first used.

@@ -126,6 +126,6 @@ class Run:
         return np.asarray(self.task.distance(points, self.region.centre.x) > self.region.radius)
 
     def gain_over_best(self, local: Proposal) -> float:
-        """A local candidate's predicted gain, counted from the best value instead of the centre's."""
+        """A local candidate's predicted gain, counted from the best value, not the centre's."""
         assert self.region is not None
         return local.gain - (self.region.centre.value - float(self.values.min()))

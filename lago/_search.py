@@ -17,6 +17,7 @@ from lago._ledger import Call, Ledger
 from lago._records import Array, Evaluation
 from lago._run import Run, Step
 from lago._space import Point, Space
+from lago._transitions import amend, record, settle, withdraw, without_region
 from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
 _logger = logging.getLogger("lago")
@@ -53,25 +54,28 @@ class Search:
         self.queue: list[Order] = []  # Ready to go out
         self.pending: list[Order] = []
         self.evaluations: list[Evaluation] = []  # Only ever grows, so results can share it
+        self.call_of: list[Call] = []  # For each of those
         self.calls_at: dict[bytes, Call] = {}
         self.misses: list[Miss] = []
         self.jac_is_wrong = False
+        self.active = composer
         self._use_jac(jac is True or jac == "on-request")
 
     def _use_jac(self, usable: bool) -> None:
         """Choose the local method. A region made by another one starts afresh."""
         self.jac_is_usable = usable
-        before = getattr(self, "active", None)
-        self.active = self.composer
+        before, self.active = self.active, self.composer
         differences = self.jac in _PROBES_PER_AXIS
         if not usable and not differences and self.composer.local_proposer == TrustRegion():
             self.active = evolve(self.composer, local_proposer=DerivativeFreeTrustRegion())
-        price: float = self.space.continuous.sum() * _PROBES_PER_AXIS.get(self.jac, 1) * self._price("value")
+        price: float = (
+            self.space.continuous.sum() * _PROBES_PER_AXIS.get(self.jac, 1) * self._price("value")
+        )
         if usable:
             price = self._price("gradient")
         run = evolve(self.run, task=evolve(self.run.task, gradient_cost=float(price)))
-        if before is not None and run.starts and before.local_proposer != self.active.local_proposer:
-            run = _composer.without_region(run)
+        if run.starts and before.local_proposer != self.active.local_proposer:
+            run = without_region(run)
         self.run = run
 
     def _price(self, wants: str) -> float:
@@ -89,15 +93,27 @@ class Search:
         reals = [float(x[i]) + 0.0 for i in self.space.reals]
         return self.space.encode(x).tobytes() + np.array(reals).tobytes()
 
-    def queue_initial(self, x: Point) -> None:
-        key = self.key(x)
-        if key not in self.calls_at and all(o.key != key for o in self.queue + self.pending):
-            self.queue.append(Order(x, key, Step(self.space.encode(x), "initial")))
+    def _affords(self, wants: str) -> bool:
+        """By the ledger's own sum, so that rounding cannot overshoot the budget."""
+        wanted = [wants, *(order.wants for order in self.pending)]
+        values = wanted.count("value")
+        gradients = values if self.jac is True else wanted.count("gradient")
+        ledger = self.ledger
+        return (
+            ledger.nfev + values + ledger.gradient_cost * (ledger.njev + gradients) <= self.budget
+        )
+
+    def queue_initial(self, points: list[Point]) -> None:
+        taken = {*self.calls_at, *(order.key for order in self.queue + self.pending)}
+        for x in points:
+            if (key := self.key(x)) not in taken:
+                taken.add(key)
+                self.queue.append(Order(x, key, Step(self.space.encode(x), "initial")))
 
     def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
         """A new order, which is pending from now on."""
         while not self.queue:
-            if self.budget_left < self._price("value"):
+            if not self._affords("value"):
                 return Halt.BUDGET
             run = evolve(self.run, budget_left=self.budget_left)
             outcome = _composer.propose(self.active, run, may_stop, lie)
@@ -107,10 +123,11 @@ class Search:
             self._expand(step)
             if run.task.noise is None and self.run.task.noise is not None:
                 _warn(
-                    "The objective is not smooth at small scales: it is probably noisy or stepped. "
-                    "The search goes on with a noise model; pass noise='gaussian' to start with one."
+                    "The objective is not smooth at small scales: it is probably noisy or "
+                    "stepped. The search goes on with a noise model; pass noise='gaussian' to "
+                    "start with one."
                 )
-        if self.budget_left < self._price(self.queue[0].wants):
+        if not self._affords(self.queue[0].wants):
             return Halt.BUDGET
         order = self.queue.pop(0)
         self.pending.append(order)
@@ -128,7 +145,7 @@ class Search:
             else:
                 self.queue.append(Order(x, key, step))
         elif step.kind == "hessian" or (self.jac_is_usable and self.jac is not True):
-            x = next(call.x for call in self.ledger.calls if call.index == step.index)
+            x = self.call_of[step.index].x
             self.queue.append(Order(x, self.key(x), step))
         else:
             self._queue_probes(step)
@@ -148,8 +165,8 @@ class Search:
         self.queue = [order for order in self.queue if order.stencil is not stencil]
         if stencil.step in self.run.pending and stencil.step.index is not None:
             cost = len(stencil.values) * self._price("value")
-            self.run = _composer.amend(self.run, stencil.step.index, cost, gradient=gradient)
-            self.run = _composer.settle(self.run, stencil.step)
+            self.run = amend(self.run, stencil.step.index, cost, gradient=gradient)
+            self.run = settle(self.run, stencil.step)
 
     def withdraw(self, order: Order) -> None:
         """Give up on a pending order. It may be made again."""
@@ -157,11 +174,13 @@ class Search:
         if order.stencil is not None:
             self.queue.insert(0, order)
         else:
-            self.run = _composer.withdraw(self.run, order.step)
+            self.run = withdraw(self.run, order.step)
 
     def find(self, x: Point, wants: str) -> Order | None:
         key = self.key(x)
-        return next((o for o in self.pending + self.queue if o.key == key and o.wants == wants), None)
+        return next(
+            (o for o in self.pending + self.queue if o.key == key and o.wants == wants), None
+        )
 
     def _claim(self, x: Point, wants: str) -> Order | None:
         order = self.find(x, wants)
@@ -171,19 +190,20 @@ class Search:
 
     def add_value(self, call: Call, gradient: Array | None) -> None:
         """Take in a call, with the gradient that came with it."""
-        self.ledger.add(call, gradient is not None or (self.jac is True and call.kind != "given"))
+        self.ledger.add(call, with_gradient=gradient is not None)
         self.calls_at[self.key(call.x)] = call
         _logger.debug("%s step to %s: %s", call.kind, call.x, call.failure or call.value)
         order = self._claim(call.x, "value")
         if call.kind != "probe":
-            call.index = len(self.run.history)
-            self._record(order and order.step, self.space.encode(call.x), call)
+            self._record(order.step if order else None, self.space.encode(call.x), call)
         in_cube = None if gradient is None else self._accept_gradient(call, gradient, 0.0)
         if order is not None and order.stencil is not None:
             order.stencil.values[order.step.x.tobytes()] = call.value
             # A probe that brings its own gradient is close enough to lend it.
             if in_cube is not None or order.stencil.complete:
-                self._finish(order.stencil, order.stencil.gradient() if in_cube is None else in_cube)
+                self._finish(
+                    order.stencil, order.stencil.gradient() if in_cube is None else in_cube
+                )
 
     def _evaluation(self, x: Array, call: Call) -> Evaluation:
         kind = "told" if call.kind in ("given", "probe") else call.kind
@@ -192,23 +212,30 @@ class Search:
         return Evaluation(x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds)
 
     def _record(self, step: Step | None, x: Array, call: Call) -> None:
-        self.run = _composer.record(self.run, step, self._evaluation(x, call))
+        self.run = record(self.run, step, self._evaluation(x, call))
         self.evaluations.append(self.run.history[-1])
+        self.call_of.append(call)
+        call.index = len(self.call_of) - 1
 
     def add_gradient(self, x: Point, gradient: Array | None) -> None:
         """Take in the gradient at an evaluated point; None if the user declines to give it."""
         order = self._claim(x, "gradient")
         if gradient is None:
             assert order is not None
-            self.run = _composer.withdraw(self.run, order.step)
+            self.run = withdraw(self.run, order.step)
             self._use_jac(False)
             return
         self.ledger.njev += 1
-        in_cube = self._accept_gradient(self.calls_at[self.key(x)], gradient, self._price("gradient"))
+        in_cube = self._accept_gradient(self._call_for(x, order), gradient, self._price("gradient"))
         if order is not None and in_cube is None and self.jac_is_usable:
             self._queue_probes(order.step)
         elif order is not None:
-            self.run = _composer.settle(self.run, order.step)
+            self.run = settle(self.run, order.step)
+
+    def _call_for(self, x: Point, order: Order | None) -> Call:
+        """The call that a derivative belongs to, which matters if `x` was told twice."""
+        index = order.step.index if order else None
+        return self.calls_at[self.key(x)] if index is None else self.call_of[index]
 
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
@@ -222,8 +249,8 @@ class Search:
         if not self.jac_is_usable:
             self._use_jac(True)
         if call.index is not None:
-            self.run = _composer.amend(self.run, call.index, cost, gradient=in_cube)
-            if call.kind == "local" and (miss := miss_at(self.run, call.index)):
+            self.run = amend(self.run, call.index, cost, gradient=in_cube)
+            if self.run.task.noise is None and (miss := miss_at(self.run, call.index)):
                 self.misses.append(miss)
                 if is_wrong(self.misses):
                     self._distrust_jac()
@@ -234,23 +261,24 @@ class Search:
         self.jac_is_wrong = True
         history = tuple(evolve(e, gradient=None, hessian=None) for e in self.run.history)
         run = evolve(self.run, history=history, requested=frozenset(), fitted_at=0)
-        self.run = _composer.without_region(run)
+        self.run = without_region(run)
         self._use_jac(False)
         _warn(
-            "The values contradict the gradient, so `jac` is probably wrong: check its sign and the "
-            "order of its components. The search goes on without it."
+            "The values contradict the gradient, so `jac` is probably wrong: check its sign and "
+            "the order of its components. The search goes on without it."
         )
 
     def add_hessian(self, x: Point, hessian: Array) -> None:
-        order, call = self._claim(x, "hessian"), self.calls_at[self.key(x)]
+        order = self._claim(x, "hessian")
+        call = self._call_for(x, order)
         self.ledger.nhev += 1
         if call.index is not None and np.isfinite(hessian).all():
             gradient = self.gradient_at(call)
             gradient = np.zeros(len(x)) if gradient is None else gradient
             in_cube = self.space.hessian_in_cube(x, gradient, hessian)
-            self.run = _composer.amend(self.run, call.index, 0.0, hessian=in_cube)
+            self.run = amend(self.run, call.index, 0.0, hessian=in_cube)
         if order is not None:
-            self.run = _composer.settle(self.run, order.step)
+            self.run = settle(self.run, order.step)
 
     def gradient_at(self, call: Call) -> Array | None:
         """In the user's units: the one they gave, or else the one from probes."""
@@ -267,9 +295,13 @@ class Search:
             return self.jac is None and not self.jac_is_wrong
         order = self.find(x, "value")
         if value is None:
-            return self.active.gradient_everywhere or (order is not None and order.step.kind == "local")
-        evaluation = Evaluation(self.space.encode(x), value, kind=order.step.kind if order else "told")
-        run = _composer.record(self.run, order and order.step, evaluation)
+            return self.active.gradient_everywhere or (
+                order is not None and order.step.kind == "local"
+            )
+        evaluation = Evaluation(
+            self.space.encode(x), value, kind=order.step.kind if order else "told"
+        )
+        run = record(self.run, order.step if order else None, evaluation)
         return _composer.wants_gradient(self.active, evolve(run, budget_left=self.budget_left))
 
 

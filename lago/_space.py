@@ -79,7 +79,9 @@ def _parse(dimensions: Any, pairs_are_real: bool) -> list[Any]:
         raise TypeError(f"`dimensions` must be a list with one entry each, got {dimensions!r}")
     dimensions = list(dimensions)
     if not 1 <= len(dimensions) <= MAX_COLUMNS:
-        raise ValueError(f"`dimensions` must have 1 to {MAX_COLUMNS} entries, got {len(dimensions)}")
+        raise ValueError(
+            f"`dimensions` must have 1 to {MAX_COLUMNS} entries, got {len(dimensions)}"
+        )
     parsed = []
     for position, given in enumerate(dimensions):
         try:
@@ -87,16 +89,22 @@ def _parse(dimensions: Any, pairs_are_real: bool) -> list[Any]:
         except (ValueError, TypeError, ZeroDivisionError) as error:
             raise ValueError(f"`dimensions[{position}]` has invalid bounds: {error}") from None
     if (width := sum(d.transformed_size for d in parsed)) > MAX_COLUMNS:
-        raise ValueError(f"`dimensions` may total {MAX_COLUMNS}, each category counted; got {width}")
+        raise ValueError(
+            f"`dimensions` may total {MAX_COLUMNS}, each category counted; got {width}"
+        )
     return parsed
 
 
 class Space:
     """Maps points and derivatives between the user's units and the unit cube."""
 
-    def __init__(self, dimensions: Any, pairs_are_real: bool, constraint: Constraint | None) -> None:
+    def __init__(
+        self, dimensions: Any, pairs_are_real: bool, constraint: Constraint | None
+    ) -> None:
         if constraint is not None and not callable(constraint):
-            raise ValueError(f"Expected `space_constraint` to be callable or None, got {constraint}")
+            raise ValueError(
+                f"Expected `space_constraint` to be callable or None, got {constraint}"
+            )
         own = dimensions.constraint if isinstance(dimensions, skopt_space.Space) else None
         self.constraints = [c for c in (constraint, own) if c is not None]
         self.skopt = skopt_space.Space(_parse(dimensions, pairs_are_real), constraint or own)
@@ -152,8 +160,14 @@ class Space:
         first = self.axes[0]
         if several and given and isinstance(first, CategoricalAxis):
             # A category may itself be a tuple.
-            several = not any(isinstance(c, tuple) and c == tuple(given[0]) for c in first.categories)
-        points = [p.tolist() if isinstance(p, np.ndarray) else list(p) for p in given] if several else [list(given)]
+            several = not any(
+                isinstance(c, tuple) and c == tuple(given[0]) for c in first.categories
+            )
+        points = (
+            [p.tolist() if isinstance(p, np.ndarray) else list(p) for p in given]
+            if several
+            else [list(given)]
+        )
         for point in points:
             self.encode(point, name)
             if not self.allows(point):
@@ -179,7 +193,9 @@ class Space:
         """d value / d column and the second derivative, each (columns, dimensions)."""
         first, second = np.zeros((2, self.n_columns, len(self.axes)))
         for i, axis in self.reals.items():
-            first[self.columns[i], i], second[self.columns[i], i] = axis.derivatives(float(point[i]))
+            first[self.columns[i], i], second[self.columns[i], i] = axis.derivatives(
+                float(point[i])
+            )
         return first, second
 
     def gradient_in_cube(self, point: Point, gradient: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Named composers."""
+"""The composers behind `composer="paper"` and `"paper-grad"`, to start your own from."""
 
 from attrs import evolve
 
@@ -6,6 +6,8 @@ from lago._composer import Composer
 from lago.local import TrustRegion
 from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
 from lago.surrogates import GaussianProcess
+
+__all__ = ["paper", "paper_grad"]
 
 
 def _paper_surrogate(nu: float, max_slopes: int) -> GaussianProcess:
@@ -42,6 +44,3 @@ def paper_grad() -> Composer:
     """The paper's LAGO-grad: a gradient at every point, and a GP conditioned on them."""
     surrogate = _paper_surrogate(nu=3.5, max_slopes=1500)
     return evolve(paper(), surrogate=surrogate, gradient_everywhere=True)
-
-
-PRESETS = {"default": Composer, "paper": paper, "paper-grad": paper_grad}

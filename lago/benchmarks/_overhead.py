@@ -1,8 +1,8 @@
 """CPU time per proposal, side by side on one thread."""
 
 import pickle
+import sys
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 
@@ -16,11 +16,12 @@ from lago.benchmarks._peers import optuna_study
 from lago.benchmarks._problem import Problem
 from lago.benchmarks._tables import geometric_mean, table
 
-SIZES = [(2, 50), (5, 200), (10, 100), (10, 500), (10, 1000)]
+_SIZES = [(2, 50), (5, 200), (10, 500), (10, 1000)]
 
 
 def _data(problem: Problem, n: int) -> tuple[list[list[float]], list[float]]:
-    points = np.random.default_rng(0).uniform(*np.transpose(problem.bounds), (n, len(problem.bounds)))
+    low, high = np.transpose(problem.bounds)
+    points = np.random.default_rng(0).uniform(low, high, (n, len(low)))
     return points.tolist(), [problem.func(x) for x in points]
 
 
@@ -37,12 +38,14 @@ def _lago(problem: Problem, n: int, clock: Callable[[], float] = time.process_ti
     while len(optimizer.yi) < n:
         advance()
     started = clock()
-    while (steps := sum(e.kind == "global" for e in optimizer.state.history[n:])) < max(16, 0.16 * n):
+    while (steps := sum(e.kind == "global" for e in optimizer.state.history[n:])) < max(
+        20, 0.2 * n
+    ):
         advance()
     return (clock() - started) / steps
 
 
-def _mean_time(step: Callable[[], None], repeats: int) -> float:
+def _mean_time(step: Callable[[], object], repeats: int) -> float:
     started = time.process_time()
     for _ in range(repeats):
         step()
@@ -53,7 +56,9 @@ def _optuna(problem: Problem, n: int) -> float:
     study = optuna_study(0)
     import optuna
 
-    sides = {f"x{i}": optuna.distributions.FloatDistribution(*b) for i, b in enumerate(problem.bounds)}
+    sides = {
+        f"x{i}": optuna.distributions.FloatDistribution(*b) for i, b in enumerate(problem.bounds)
+    }
     for x, y in zip(*_data(problem, n), strict=True):
         named = dict(zip(sides, x, strict=True))
         study.add_trial(optuna.trial.create_trial(params=named, distributions=sides, value=y))
@@ -67,23 +72,66 @@ def _optuna(problem: Problem, n: int) -> float:
 
 
 def _skopt(problem: Problem, n: int) -> float:
+    """One step, since it fits from scratch every time."""
     optimizer = skopt.Optimizer(problem.bounds, random_state=0)
-    points, values = _data(problem, n)
-    optimizer.tell(points[:-1], values[:-1], fit=False)
+    data = _data(problem, n)
+    return _mean_time(lambda: optimizer.tell(*data), 1)
+
+
+def overhead() -> str:
+    rows, ratios = [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return _mean_time(lambda: optimizer.copy().tell(points[-1], values[-1]), 1) / 2
-
-
-def overhead(with_skopt: bool) -> str:
-    rows, ratios = [], []
-    for d, n in SIZES:
-        problem = styblinski_tang_in(d)
-        optuna_study(0).sampler  # noqa: B018 - loads its libraries, so that the limit covers them
-        with threadpool_limits(1):
-            ours, theirs = _lago(problem, n), _optuna(problem, n)
-            other = _skopt(problem, n) if with_skopt else np.nan
-        ratios += [theirs / ours] * ((d, n) != (10, 100))
-        rows.append([f"{d}, {n}", f"{1e3 * ours:.1f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.1f}", f"{1e3 * other:.0f}", f"{other / ours:.0f}"])
+        # Loads Optuna's libraries, so that the thread limit covers them.
+        _optuna(styblinski_tang_in(2), 12)
+        for d, n in _SIZES:
+            problem = styblinski_tang_in(d)
+            with threadpool_limits(1):
+                ours, optuna, other = (1e3 * f(problem, n) for f in (_lago, _optuna, _skopt))
+            ratios.append(optuna / ours)
+            rows.append(
+                [
+                    f"{d}, {n}",
+                    *(f"{v:.1f}" for v in (ours, optuna, optuna / ours, other, other / ours)),
+                ]
+            )
     heading = ["d, n", "LAGO (ms)", "Optuna (ms)", "ratio", "scikit-optimize (ms)", "ratio"]
-    return f"{table(heading, rows)}\n\nOptuna over LAGO, geometric mean without (10, 100): {geometric_mean(ratios):.1f}"
+    return (
+        f"{table(heading, rows)}\n\nOptuna over LAGO, geometric mean: {geometric_mean(ratios):.1f}."
+    )
+
+
+def scaling() -> str:
+    """Wall-clock time per step: with ten times the points, and with BLAS left at its default."""
+    rows = []
+    for n in (100, 1000):
+        problem = styblinski_tang_in(10)
+        unlimited = _lago(problem, n, time.monotonic)
+        with threadpool_limits(1):
+            limited = _lago(problem, n, time.monotonic)
+        rows.append([f"10, {n}", f"{1e3 * limited:.1f}", f"{1e3 * unlimited:.1f}"])
+    return table(["d, n", "one thread (ms)", "default threads (ms)"], rows)
+
+
+def long_run() -> str:
+    import resource  # Not on Windows
+
+    problem, started = styblinski_tang_in(10), time.process_time()
+    result = lago_minimize(
+        problem.func,
+        problem.bounds,
+        n_calls=2100,
+        jac=problem.jac,
+        gradient_cost=10,
+        tol=0,
+        random_state=1000,
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+    return (
+        f"Styblinski-Tang 10 at a cost of {result.cost:g} ({result.nfev} values): "
+        f"{time.process_time() - started:.0f} s, peak memory {peak:.0f} MB, "
+        f"pickled result {len(pickle.dumps(result)) / 1e6:.1f} MB, "
+        f"error {result.fun - problem.minimum:.0e}."
+    )

@@ -70,7 +70,9 @@ def _mlsl(meter: Meter, seed: int) -> None:
 
 
 def _skopt(meter: Meter, seed: int) -> None:
-    skopt.gp_minimize(meter.func, meter.problem.bounds, n_calls=int(meter.budget), random_state=seed)
+    skopt.gp_minimize(
+        meter.func, meter.problem.bounds, n_calls=int(meter.budget), random_state=seed
+    )
 
 
 def optuna_study(seed: int) -> Any:

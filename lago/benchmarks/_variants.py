@@ -6,7 +6,7 @@ from typing import Any
 from attrs import evolve
 
 from lago import Composer
-from lago.presets import PRESETS, paper
+from lago.presets import paper, paper_grad
 from lago.strategies import SwitchOnBudget, SwitchOnEI
 
 
@@ -32,7 +32,9 @@ ABLATIONS = {
 }
 GAMMAS = {f"paper-gamma-{g:g}": _changed(paper(), "selector", gamma=g) for g in (0.1, 10, 100)}
 _NAMED = {
-    **{name: preset() for name, preset in PRESETS.items()},
+    "default": _DEFAULT,
+    "paper": paper(),
+    "paper-grad": paper_grad(),
     **ABLATIONS,
     **GAMMAS,
     "paper-nu-0": _changed(paper(), "data_filter", nu=0.0),
@@ -46,7 +48,9 @@ def composer_named(name: str) -> Composer:
     """One of ours, or `module:name` of a `Composer` or of a function that returns one."""
     if ":" not in name:
         if name not in _NAMED:
-            raise ValueError(f"unknown method {name!r}; give a peer, module:name, or one of {[*_NAMED]}")
+            raise ValueError(
+                f"unknown method {name!r}; give a peer, module:name, or one of {[*_NAMED]}"
+            )
         return _NAMED[name]
     found = resolve_name(name)
     composer = found() if callable(found) else found

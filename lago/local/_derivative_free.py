@@ -14,6 +14,7 @@ from lago.local._quadratic import (
     first_hessian,
     first_radius,
     max_radius,
+    noise_of,
     spread_of,
 )
 
@@ -44,7 +45,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
             first_radius(posterior, run.task) * 0.5,
             gradient=np.zeros(len(centre.x)),
             hessian=first_hessian(posterior, centre.x, run.task),
-            noise=posterior.noise,
+            noise=noise_of(posterior, run.task),
             spread=spread_of(run),
             neighbours=run.history,
         )
@@ -62,16 +63,25 @@ class DerivativeFreeTrustRegion(LocalProposer):
 
         step = trial.x - region.centre.x
         length, ratio = float(np.linalg.norm(step)), region.ratio(trial)
-        new = evolve(region, centre=centre, errand=None, neighbours=(*region.neighbours, region.centre, trial))
+        new = evolve(
+            region,
+            centre=centre,
+            errand=None,
+            neighbours=(*region.neighbours, region.centre, trial),
+        )
         if trial.failed:
             new = evolve(new, radius=length / 2, failures=region.failures + 1)
             return _settled(new, task)
         if region.errand is not None:
+            tied = trial.value == region.centre.value
+            new = evolve(new, misses=region.with_miss(trial)) if tied else new
             return _settled(_refitted(new, task), task)
         if ratio >= 0.1:
             radius = max(region.radius / 2, length * (2 if ratio > 0.7 else 1))
             radius = min(radius, 10 * length, max_radius(task))
-            return _settled(_refitted(evolve(new, radius=radius, failures=0, misses=()), task), task)
+            return _settled(
+                _refitted(evolve(new, radius=radius, failures=0, misses=()), task), task
+            )
 
         new = evolve(new, failures=region.failures + 1, misses=region.with_miss(trial))
         new = _refitted(evolve(new, radius=max(length, region.radius / 4) * 0.6), task)
@@ -101,10 +111,12 @@ def _refitted(region: _FittedRegion, task: Task) -> _FittedRegion:
     # A Gaussian prior on the Taylor coefficients: the gradient is free, the Hessian's change is
     # of order 1, and cubic terms blur the distant points.
     cubic = 3e-4
-    covariance = 1e4 * products + products**2 + cubic * (products**3 + np.diag(0.01*squares**3))
+    covariance = 1e4 * products + products**2 + cubic * (products**3 + np.diag(0.01 * squares**3))
     # A value far out of scale with the others is a cliff or a penalty, not curvature.
     steepness = np.abs(rises) / np.maximum(squares, np.sqrt(squares))
-    usable = steepness <= 1e4 * np.quantile(steepness, 0.3) if steepness.all() else steepness < np.inf
+    usable = (
+        steepness <= 1e4 * np.quantile(steepness, 0.3) if steepness.all() else steepness < np.inf
+    )
     scale = usable / np.sqrt(covariance.diagonal())
     residuals = rises - (offsets @ region.hessian * offsets).sum(axis=1) / 2
     matrix = covariance * scale * scale[:, None] + 1e-13 * np.eye(len(z))
@@ -131,7 +143,9 @@ def _widest_gap(region: _FittedRegion, task: Task) -> Array | None:
     direction[movable] = axes[:, 0] * region.radius
     sides = [np.clip(centre + sign * direction, 0, 1) for sign in (1, -1)]
     reach = [abs((x - centre) @ direction) for x in sides]
-    return max((x for x, r in zip(sides, reach, strict=True) if r >= 0.7 * max(reach)), key=region.gain)
+    return max(
+        (x for x, r in zip(sides, reach, strict=True) if r >= 0.7 * max(reach)), key=region.gain
+    )
 
 
 def _settled(region: _FittedRegion, task: Task) -> _FittedRegion:

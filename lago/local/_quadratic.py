@@ -15,13 +15,20 @@ ROUGH_STEP = 1e-5
 EPSILON = float(np.finfo(float).eps)
 
 
+@frozen
+class Miss:
+    length: float
+    change: float  # |Δf|
+    promise: float  # |Δf| by the model
+
+
 @frozen(eq=False, kw_only=True)
 class QuadraticRegion(Region):
     gradient: Array
     hessian: Array
     noise: float  # Gains below it are not worth a step.
     spread: float  # A typical difference between values far apart
-    misses: tuple[tuple[float, float], ...] = ()  # Length and |Δf| of each recent bad step
+    misses: tuple[Miss, ...] = ()  # The bad steps since the last good one
 
     def gain(self, x: Array) -> float:
         return model_gain(self.gradient, self.hessian, x - self.centre.x)
@@ -44,26 +51,36 @@ class QuadraticRegion(Region):
         worthwhile = np.linalg.norm(x - self.centre.x) > MIN_STEP and self.gain(x) > self.resolution
         return Proposal(x, self.gain(x)) if worthwhile else None
 
-    def with_miss(self, trial: Evaluation) -> tuple[tuple[float, float], ...]:
+    def with_miss(self, trial: Evaluation) -> tuple[Miss, ...]:
         if trial.failed:
             return self.misses
         length = float(np.linalg.norm(trial.x - self.centre.x))
-        return (*self.misses, (length, abs(trial.value - self.centre.value)))
+        change = abs(trial.value - self.centre.value)
+        return (*self.misses, Miss(length, change, abs(self.gain(trial.x))))
 
     def ended_if_rough(self, trial: Evaluation) -> Region | None:
-        """The region, ended, if this very short trial reveals noise or steps.
+        """The region, ended, if this trial reveals noise or steps.
 
-        A smooth function changes in proportion to a short step. Noise changes as much as over
-        a far longer one, and a stepped function not at all.
+        A smooth function changes in proportion to a very short step. Noise changes as much as
+        over a far longer one, and a stepped function not at all.
         """
-        length = float(np.linalg.norm(trial.x - self.centre.x))
-        change = abs(trial.value - self.centre.value)
-        longer = sorted(miss for miss in self.misses if miss[0] >= 100 * length)[:3]
-        if trial.failed or length > ROUGH_STEP or not longer:
+        if trial.failed:
             return None
-        if change > 0 and change <= 30 * length * max(rise / run for run, rise in longer):
-            return None
-        size = change or max(rise for _, rise in self.misses)
+        *earlier, new = misses = self.with_miss(trial)
+        if new.change == 0:
+            # One tie can be a step to the mirror image.
+            ties = [miss for miss in misses if miss.change == 0]
+            if len(ties) < 2:
+                return None
+            size = max(max(tie.promise, self.spread * tie.length**2) for tie in ties)
+        else:
+            longer = sorted(
+                (m.length, m.change / m.length) for m in earlier if m.length >= 100 * new.length
+            )
+            slope = max((slope for _, slope in longer[:3]), default=np.inf)
+            if new.length > ROUGH_STEP or new.change <= 30 * slope * new.length:
+                return None
+            size = new.change
         # The rounding of a long computation, or of single precision, is not worth a warning.
         rough = size > 1e-7 * self.spread + 1e-6 * abs(self.centre.value)
         return evolve(self, radius=0.0, ended=True, rough=rough)
@@ -82,9 +99,15 @@ def first_radius(posterior: Posterior, task: Task) -> float:
 def first_hessian(posterior: Posterior, x: Array, task: Task) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         hessian = posterior.mean_hessian(x)
-    require(np.shape(hessian) == (len(x),) * 2, posterior, "the mean's Hessian must have shape (d, d)")
+    require(
+        np.shape(hessian) == (len(x),) * 2, posterior, "the mean's Hessian must have shape (d, d)"
+    )
     hessian = np.where(task.continuous & task.continuous[:, None], hessian, 0.0)
     return hessian if np.isfinite(hessian).all() else np.zeros((len(x), len(x)))
+
+
+def noise_of(posterior: Posterior, task: Task) -> float:
+    return task.noise**0.5 if isinstance(task.noise, float) else posterior.noise
 
 
 def spread_of(run: Run) -> float:

@@ -41,7 +41,9 @@ def _room(step: Array, direction: Array, lower: Array, upper: Array) -> Array:
     return np.where(direction == 0, np.inf, np.maximum(multiples, 0.0))
 
 
-def _cauchy_step(gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array) -> Array:
+def _cauchy_step(
+    gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array
+) -> Array:
     """The best point along the projected steepest-descent path, inside the ball."""
     best = step = np.zeros(len(gradient))
     direction = -gradient / (np.abs(gradient).max() or 1.0)
@@ -49,7 +51,9 @@ def _cauchy_step(gradient: Array, hessian: Array, radius: float, lower: Array, u
         direction = direction / np.abs(direction).max()
         room = _room(step, direction, lower, upper)
         along, square = step @ direction, direction @ direction
-        to_sphere = (np.sqrt(along**2 + square * max(radius**2 - step @ step, 0)) - along) / square
+        to_sphere = (
+            np.sqrt(along**2 + square * max(float(radius**2 - step @ step), 0)) - along
+        ) / square
         reach = min(room.min(), to_sphere)
         slope, curvature = (gradient + hessian @ step) @ direction, direction @ hessian @ direction
         inner = max(-slope / curvature, 0.0) if curvature * reach > max(-slope, 0) else reach
@@ -61,7 +65,9 @@ def _cauchy_step(gradient: Array, hessian: Array, radius: float, lower: Array, u
     return best
 
 
-def _refine(gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array, step: Array) -> Array:
+def _refine(
+    gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array, step: Array
+) -> Array:
     """Improve `step` by an active set: solve on the free coordinates, stop at the first bound."""
     best = step
     margin = 1e-12 * radius
@@ -90,7 +96,9 @@ def _refine(gradient: Array, hessian: Array, radius: float, lower: Array, upper:
     return best
 
 
-def solve_in_cube(centre: Array, gradient: Array, hessian: Array, radius: float, movable: Mask) -> Array:
+def solve_in_cube(
+    centre: Array, gradient: Array, hessian: Array, radius: float, movable: Mask
+) -> Array:
     """A point of the ball and the unit cube, at least as good as the projected Cauchy point.
 
     It is the ball's global minimiser whenever that lies in the cube.
@@ -99,7 +107,10 @@ def solve_in_cube(centre: Array, gradient: Array, hessian: Array, radius: float,
     lower, upper = -centre[movable], 1 - centre[movable]
     step = solve_ball(gradient, hessian, radius)
     if (step < lower).any() or (step > upper).any():
-        starts = [_cauchy_step(gradient, hessian, radius, lower, upper), np.clip(step, lower, upper)]
+        starts = [
+            _cauchy_step(gradient, hessian, radius, lower, upper),
+            np.clip(step, lower, upper),
+        ]
         steps = [_refine(gradient, hessian, radius, lower, upper, start) for start in starts]
         step = max(steps, key=lambda s: model_gain(gradient, hessian, s))
     x = centre.copy()

@@ -17,6 +17,7 @@ from lago.local._quadratic import (
     first_hessian,
     first_radius,
     max_radius,
+    noise_of,
     spread_of,
 )
 
@@ -53,7 +54,7 @@ class TrustRegion(LocalProposer):
             first_radius(posterior, run.task),
             gradient=centre.gradient,
             hessian=self._first_hessian(centre, posterior, run.task),
-            noise=posterior.noise,
+            noise=noise_of(posterior, run.task),
             spread=spread_of(run),
         )
 
@@ -75,6 +76,7 @@ class TrustRegion(LocalProposer):
         centre, other = (trial, region.centre) if accepted else (region.centre, trial)
         if ratio > _ACCEPT and not accepted:
             ratio = -np.inf
+        assert centre.gradient is not None
         return evolve(
             region,
             centre=centre,

@@ -1,11 +1,13 @@
 """GP-Hedge: a portfolio of global proposers."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from attrs import evolve, field, frozen
-from attrs.validators import deep_iterable, instance_of, min_len
+from attrs.validators import deep_iterable, min_len
 from scipy.special import softmax
 
-from lago._checks import number
+from lago._checks import instance, number
 from lago._interfaces import GlobalProposer
 from lago._posterior import Posterior
 from lago._records import Proposal
@@ -21,12 +23,14 @@ class Hedge(GlobalProposer):
         eta: How strongly the record counts; 0 draws evenly.
     """
 
-    proposers: tuple[GlobalProposer, ...] = field(
-        converter=tuple, validator=deep_iterable(instance_of(GlobalProposer), min_len(1))
+    proposers: Sequence[GlobalProposer] = field(
+        validator=deep_iterable(instance(GlobalProposer), min_len(1))
     )
     eta: float = field(default=1.0, validator=number())
 
-    def propose_first(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
+    def propose_first(
+        self, posterior: Posterior, run: Run, rng: np.random.Generator
+    ) -> Proposal | None:
         return self.proposers[0].propose_first(posterior, run, rng)
 
     def propose(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:

@@ -36,7 +36,9 @@ class AcquisitionSearch(GlobalProposer):
     n_climbs: int = field(default=4, validator=count())
     per_second: bool = False
 
-    def propose_first(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
+    def propose_first(
+        self, posterior: Posterior, run: Run, rng: np.random.Generator
+    ) -> Proposal | None:
         """The minimiser of the mean."""
         return evolve(self, acquisition=LCB(0.0), per_second=False).propose(posterior, run, rng)
 
@@ -76,7 +78,9 @@ class AcquisitionSearch(GlobalProposer):
         timed = [i for i, e in enumerate(run.history) if e.seconds] if self.per_second else []
         if timed:
             weights = 1 / (distances[:, timed] + 1e-12) ** 2
-            bias -= weights @ np.log([run.history[i].seconds or 1 for i in timed]) / weights.sum(axis=1)
+            bias -= (
+                weights @ np.log([run.history[i].seconds or 1 for i in timed]) / weights.sum(axis=1)
+            )
         return bias
 
     def _candidates(self, run: Run, rng: np.random.Generator) -> Array:
@@ -103,14 +107,19 @@ class AcquisitionSearch(GlobalProposer):
             outside = run.is_outside(points)
         return points[outside]
 
-    def _climb(self, points: Array, posterior: Posterior, run: Run, best: float) -> tuple[Array, Array]:
+    def _climb(
+        self, points: Array, posterior: Posterior, run: Run, best: float
+    ) -> tuple[Array, Array]:
         """Gradient ascent with a secant step length for each point, kept outside the region."""
 
         def survey(at: Array) -> tuple[Array, Array]:
             mean, std, mean_gradient, std_gradient = posterior.predict_with_gradients(at)
             # Differences in mean and deviation spare an acquisition its own derivatives.
             h = np.maximum(1e-6 * std, 1e-14 * np.abs(mean) + 1e-300)
-            means, stds = np.concatenate([mean, mean + h, mean]), np.concatenate([std, std, std + h])
+            means, stds = (
+                np.concatenate([mean, mean + h, mean]),
+                np.concatenate([std, std, std + h]),
+            )
             score, by_mean, by_std = self._score(means, stds, best).reshape(3, -1, 1)
             with np.errstate(over="ignore", invalid="ignore"):
                 slope = (by_mean - score) * (mean_gradient / h[:, None])
@@ -127,7 +136,9 @@ class AcquisitionSearch(GlobalProposer):
             new_heights, new_slopes = survey(trials)
             better = (new_heights > heights) & run.is_outside(trials)
             moves = trials - points
-            bend = np.maximum(((slopes - new_slopes) * moves).sum(axis=1), 0) + 1e-150 * norms + 1e-300
+            bend = (
+                np.maximum(((slopes - new_slopes) * moves).sum(axis=1), 0) + 1e-150 * norms + 1e-300
+            )
             secant = (moves**2).sum(axis=1) * np.sqrt((new_slopes**2).sum(axis=1)) / bend
             lengths = np.where(better, np.minimum(secant, 4 * lengths), lengths / 4)
             points = np.where(better[:, None], trials, points)

@@ -21,7 +21,9 @@ _MAX_FIT_SLOPES = 120
 
 def _check_variance_bounds(_: object, __: object, bounds: tuple[float, float]) -> None:
     if np.shape(bounds) != (2,) or not 0 <= bounds[0] <= bounds[1] or bounds[1] == 0:
-        raise ValueError(f"`variance_bounds` must be (low, high) with 0 <= low <= high, got {bounds}")
+        raise ValueError(
+            f"`variance_bounds` must be (low, high) with 0 <= low <= high, got {bounds}"
+        )
 
 
 @frozen(kw_only=True)

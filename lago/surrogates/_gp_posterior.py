@@ -18,12 +18,16 @@ from lago.surrogates._linalg import extend, solve, with_nugget
 from lago.surrogates._observations import Observations, trend_basis, trend_slopes
 
 
-def _regressor(kernel: MaternKernel, diagonal: float, points: Array, values: Array) -> GaussianProcessRegressor:
+def _regressor(
+    kernel: MaternKernel, diagonal: float, points: Array, values: Array
+) -> GaussianProcessRegressor:
     with config_context(assume_finite=True, skip_parameter_validation=True):
         return GaussianProcessRegressor(kernel, alpha=diagonal, optimizer=None).fit(points, values)
 
 
-def _factor(rows: Observations, settings: Hyperparameters, nugget: float, previous: "GPPosterior | None") -> Array:
+def _factor(
+    rows: Observations, settings: Hyperparameters, nugget: float, previous: "GPPosterior | None"
+) -> Array:
     kernel, points, diagonal = settings.kernel, rows.points, nugget + settings.noise_ratio
     shared = 0
     if previous is not None and previous.nugget == nugget:
@@ -54,7 +58,9 @@ class GPPosterior(Posterior):
     deviation: float
 
     @classmethod
-    def of(cls, rows: Observations, settings: Hyperparameters, previous: "GPPosterior | None") -> "GPPosterior":
+    def of(
+        cls, rows: Observations, settings: Hyperparameters, previous: "GPPosterior | None"
+    ) -> "GPPosterior":
         nugget = NUGGET if previous is None else previous.nugget
         while True:
             try:
@@ -71,7 +77,9 @@ class GPPosterior(Posterior):
             targets = targets - rows.trend_rows @ trend
         whitened = solve(factor, np.column_stack([targets, rows.trend_rows[:, : settings.n_trend]]))
         trend[: settings.n_trend], residual = fit_trend(whitened[:, 1:], whitened[:, 0])
-        variance = signal_variance(np.mean(residual**2), settings.deviation_bounds, rows.unit)
+        variance = signal_variance(
+            float(np.mean(residual**2)), settings.deviation_bounds, rows.unit
+        )
         weights = solve(factor, residual, transposed=True)
         with np.errstate(over="raise", invalid="raise"):
             scaled = weights * rows.unit, trend * rows.unit, float(np.sqrt(variance) * rows.unit)
@@ -83,7 +91,9 @@ class GPPosterior(Posterior):
         rows, settings = self.rows, self.hyperparameters
         warped = rows.targets(settings.knee / rows.unit)[0][: len(rows.points)] * rows.unit
         residuals = (warped - trend_basis(rows.points) @ self.trend) / self.deviation
-        return _regressor(settings.kernel, self.nugget + settings.noise_ratio, rows.points, residuals)
+        return _regressor(
+            settings.kernel, self.nugget + settings.noise_ratio, rows.points, residuals
+        )
 
     def _covariances(self, points: Array, order: int) -> list[Array]:
         """Between `points` and the rows, with derivatives in `points`: (d, ..., n, rows)."""
@@ -100,7 +110,8 @@ class GPPosterior(Posterior):
 
     def _spread(self, whitened: Array) -> Array:
         # Left in, the nugget's share is a floor under EI that starves the local steps.
-        return np.sqrt(np.maximum(1 - (whitened**2).sum(axis=0) - self.nugget, 1e-32))
+        explained: Array = np.einsum("ij,ij->j", whitened, whitened)
+        return np.sqrt(np.maximum(1 - explained - self.nugget, 1e-32))
 
     def mean(self, points: Array) -> Array:
         return self._mean(points, self._covariances(points, 0)[0])
@@ -115,7 +126,9 @@ class GPPosterior(Posterior):
         whitened = solve(self.factor, covariance.T)
         spread = self._spread(whitened)
         influence = solve(self.factor, whitened, transposed=True).T
-        spread_gradient = (influence * slopes).sum(axis=-1).T * ((spread > 1e-16) / -spread)[:, None]
+        spread_gradient = (influence * slopes).sum(axis=-1).T * ((spread > 1e-16) / -spread)[
+            :, None
+        ]
         return (
             self._mean(points, covariance),
             self.deviation * spread,

@@ -18,7 +18,6 @@ from sklearn.gaussian_process.kernels import Kernel, NormalizedKernelMixin, Stat
 
 from lago._records import Array
 
-
 # Temporary arrays of this many numbers stay in the cache.
 _CHUNK = 15_000
 

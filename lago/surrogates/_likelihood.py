@@ -79,7 +79,7 @@ class Likelihood:
             return 0.0, gradient
         k = self._n_scales
         spread = (theta[:k] - theta[:k].mean()) / 0.5
-        size = (theta[:k].mean() - np.log(0.3 * np.sqrt(k)))
+        size = theta[:k].mean() - np.log(0.3 * np.sqrt(k))
         penalty = spread @ spread + size**2
         gradient[:k] = spread / 0.5 + size / k
         if self.additive:
@@ -151,7 +151,8 @@ class Likelihood:
         # The loss changes by Σ weights · dK.
         weights = (inverse(factor) - alpha[:, None] * alpha) / 2
         totals, by_scale = zip(
-            *(self._contract(weights, list(part)) for part in zip(*blocks, strict=True)), strict=True
+            *(self._contract(weights, list(part)) for part in zip(*blocks, strict=True)),
+            strict=True,
         )
         scales = kernel.blend(list(by_scale))
         gradient = list(scales) if self.anisotropic else [scales.sum()]
@@ -197,7 +198,7 @@ class Likelihood:
         """Polish the previous optimum, or the best of a few fixed starts if that is close."""
         low, high = self._bounds()
         shares = [(-2, -0.5), (3, -1)] if self.additive else [(0, 0)]
-        fresh = [self._pack(scale, *share, -6) for scale in (0.08, 0.3, 1.0) for share in shares]
+        fresh = [self._pack(scale, s, r, -6) for scale in (0.08, 0.3, 1.0) for s, r in shares]
         starts = [min((np.clip(theta, low, high) for theta in fresh), key=self.loss)]
         if previous is not None and previous.shape == low.shape:
             warm = np.clip(previous, low, high)
@@ -224,11 +225,11 @@ def fit_trend(basis: Array, targets: Array) -> tuple[Array, Array]:
     gram = basis.T @ basis
     # One-hot coordinates make the columns dependent.
     ridge = np.diag(1e-12 * gram.diagonal() + 1e-300)
-    coefficients = np.linalg.solve(gram + ridge, basis.T @ targets)
+    coefficients = np.asarray(np.linalg.solve(gram + ridge, basis.T @ targets), dtype=float)
     return coefficients, targets - basis @ coefficients
 
 
-def signal_variance(estimate: Array, limits: tuple[float, float], unit: float) -> Array:
+def signal_variance(estimate: Array | float, limits: tuple[float, float], unit: float) -> Array:
     # The floor keeps a little curiosity where the trend alone fits the data.
     low, high = (min(limit / unit, 1e100) for limit in limits)
     return np.clip(np.maximum(estimate, 1e-12), low**2, high**2)

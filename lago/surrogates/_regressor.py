@@ -15,7 +15,9 @@ from lago._records import Array, Evaluation, Task
 
 
 def _own_copy(estimator: Any) -> Any:
-    parameters = inspect.signature(estimator.predict).parameters if hasattr(estimator, "fit") else {}
+    parameters = (
+        inspect.signature(estimator.predict).parameters if hasattr(estimator, "fit") else {}
+    )
     if not any(p == "return_std" or parameters[p].kind.name == "VAR_KEYWORD" for p in parameters):
         raise ValueError(
             f"`base_estimator` has to be a regressor whose predict takes return_std, such as a "
@@ -48,7 +50,9 @@ class _RegressorPosterior(Posterior):
     def lengthscale(self) -> Array | float:
         kernel = getattr(self.regressor, "kernel_", None)
         parameters = {} if kernel is None else kernel.get_params()
-        scales = [np.ones(self.n_dims) * v for k, v in parameters.items() if k.endswith("length_scale")]
+        scales = [
+            np.ones(self.n_dims) * v for k, v in parameters.items() if k.endswith("length_scale")
+        ]
         return np.min(scales, axis=0) if scales else super().lengthscale
 
     @property

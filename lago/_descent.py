@@ -1,0 +1,101 @@
+"""The life of a trust region: its start, its updates with the data filter, and its end."""
+
+import numpy as np
+from attrs import evolve
+
+from lago import _contracts as contracts
+from lago._interfaces import DataFilter, LocalProposer, Selector
+from lago._records import Evaluation, Region
+from lago._run import Run
+from lago._transitions import is_busy, kept_with, without_region
+
+# A region whose candidates are ruled out this often in a row has nowhere left to go.
+_MAX_RULED_OUT = 60
+
+
+def missing_derivative(proposer: LocalProposer, run: Run, index: int) -> str | None:
+    """The next derivative that the region needs at a point, and may still get."""
+    evaluation = run.history[index]
+    if evaluation.failed or (run.region and not proposer.wants_derivatives(run.region, evaluation)):
+        return None
+    lacking = {
+        "gradient": proposer.needs_gradient and evaluation.gradient is None,
+        "hessian": proposer.needs_hessian and evaluation.hessian is None,
+    }
+    answered = run.requested - {(step.index, step.kind) for step in run.pending}
+    return next((kind for kind in lacking if lacking[kind] and (index, kind) not in answered), None)
+
+
+def recentre(selector: Selector, run: Run) -> Run:
+    """The run awaiting a new centre, if the selector names one."""
+    index = selector.next_centre(run) if run.task.continuous.any() else None
+    if index is None:
+        return run
+    contracts.check_centre(selector, index, run)
+    cleared = without_region(run)
+    return evolve(
+        cleared,
+        awaited=index,
+        starts=(*run.starts, index),
+        started_at=len(run.history),
+        refined=run.refined | {index},
+        kept=kept_with(cleared, index),
+    )
+
+
+def start(proposer: LocalProposer, run: Run) -> Run:
+    """The run with a region around the awaited centre."""
+    assert run.awaited is not None and run.posterior is not None
+    centre = run.history[run.awaited]
+    if proposer.needs_gradient and centre.gradient is None:
+        region = Region(centre, 0.0, ended=True)
+    else:
+        region = proposer.start(centre, run.posterior, run)
+        contracts.check_region(proposer, region, centre)
+    return evolve(run, region=region, awaited=None)
+
+
+def advance(proposer: LocalProposer, data_filter: DataFilter, run: Run) -> Run:
+    """Update the region from its last trial, if that is complete, and let it propose."""
+    if (
+        run.region
+        and run.awaited is not None
+        and not missing_derivative(proposer, run, run.awaited)
+    ):
+        index, trial = run.awaited, run.history[run.awaited]
+        updated = proposer.update(run.region, trial, run.task)
+        contracts.check_region(proposer, updated, run.region.centre, trial)
+        run = evolve(run, region=_ended(updated, run) if updated.ended else updated, awaited=None)
+        if updated.rough and run.task.noise is None:
+            run = evolve(run, task=evolve(run.task, noise="gaussian"), fitted_at=0)
+        if not trial.failed and (updated.centre is trial or data_filter.sees_rejected):
+            run = _filtered(data_filter, run, index)
+
+    region = run.region
+    if region is None or region.ended or run.local or is_busy(run):
+        return run
+    for _ in range(_MAX_RULED_OUT):
+        proposal = None if region.ended else proposer.propose(region, run.task)
+        if proposal is None:
+            break
+        contracts.check_local(proposer, proposal, region, run.task)
+        x = run.task.snap(proposal.x[None])[0]
+        if run.is_open(x):
+            return evolve(run, region=region, local=evolve(proposal, x=x))
+        region = proposer.update(region, Evaluation(x, np.inf), run.task)
+    return evolve(run, region=_ended(region, run))
+
+
+def _filtered(data_filter: DataFilter, run: Run, new: int) -> Run:
+    assert run.region is not None and run.posterior is not None
+    kept = np.array(kept_with(run, new))
+    centre = int(run.task.distance(run.points[kept], run.region.centre.x).argmin())
+    keep = data_filter.select(run.points[kept], centre, run.posterior.lengthscale, run.task)
+    contracts.check_selection(data_filter, keep, len(kept), centre)
+    return evolve(run, kept=tuple(kept[keep].tolist()))
+
+
+def _ended(region: Region, run: Run) -> Region:
+    assert run.posterior is not None
+    radius = min(region.radius, float(np.min(run.posterior.lengthscale)) / 2)
+    return evolve(region, ended=True, radius=radius)

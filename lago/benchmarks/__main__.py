@@ -1,0 +1,138 @@
+"""The command line of the benchmarks."""
+
+import argparse
+import os
+from pathlib import Path
+
+from attrs import evolve
+
+from lago.benchmarks import _noise, _overhead, _parallel, _race
+from lago.benchmarks._catalogue import GROUPS, problem_names
+from lago.benchmarks._peers import GRADIENT_PEERS, PEERS
+from lago.benchmarks._reproduction import SECTIONS
+from lago.benchmarks._runner import TARGET, Job, Runner
+from lago.benchmarks._variants import ABLATIONS, composer_named
+
+
+def _positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m lago.benchmarks", description="Prints Markdown tables."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(
+        name: str, purpose: str, seeds: int = 0, stored: bool = False
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose)
+        if seeds:
+            sub.add_argument(
+                "--seeds", type=_positive, default=seeds, help="how many; a quarter from 10-D up"
+            )
+            sub.add_argument("--first-seed", type=int, default=1000)
+        if stored or name == "noise":
+            sub.add_argument("--workers", type=_positive, default=os.cpu_count())
+        if stored:
+            sub.add_argument(
+                "--out",
+                type=Path,
+                default=Path("lago-benchmarks.jsonl"),
+                help="finished runs, which are not repeated; delete it when a method changes",
+            )
+        return sub
+
+    race = command("race", "expected cost of several methods", 20, stored=True)
+    ablation = command("ablation", "the default with one addition off at a time", 10, stored=True)
+    stop = command(
+        "early-stop", "the success rate with and without the early stop", 10, stored=True
+    )
+    for sub in (race, ablation, stop):
+        sub.add_argument(
+            "--problems",
+            nargs="+",
+            default=["paper"],
+            help=f"names, or groups: {', '.join(GROUPS)}",
+        )
+    for sub in (race, ablation):
+        sub.add_argument("--budget", type=_positive, default=210, help="per dimension")
+    race.add_argument(
+        "--methods",
+        nargs="+",
+        default=["default", *GRADIENT_PEERS],
+        help=f"presets, peers ({', '.join(PEERS)}), or module:name of your own Composer",
+    )
+    race.add_argument(
+        "--gradient", choices=["d", "1", "free", "none"], default="d", help="its cost"
+    )
+    race.add_argument(
+        "--target", type=float, default=TARGET, help="the error that counts as solved"
+    )
+    race.add_argument("--errors", action="store_true", help="print the final median errors instead")
+    race.add_argument("--plot", type=Path, help="save the convergence plots here")
+    paper = command("paper", "the paper's experiments", 50, stored=True)
+    paper.add_argument("--sections", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
+    command("noise", "noisy objectives, against gp_minimize", 10)
+    sleeping = command("parallel", "one worker against eight", 5)
+    sleeping.add_argument("--seconds", type=float, default=1.0, help="the mean duration of a call")
+    command("overhead", "CPU time per step, against Optuna and scikit-optimize")
+    command("scaling", "time per step against the number of points and of threads")
+    command("long-run", "time and memory of 2,100 evaluations in 10-D")
+    return parser
+
+
+def _report(options: argparse.Namespace) -> str:
+    plain = {
+        "overhead": _overhead.overhead,
+        "scaling": _overhead.scaling,
+        "long-run": _overhead.long_run,
+    }
+    if options.command in plain:
+        return plain[options.command]()
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    if options.command == "noise":
+        return _noise.noise(seeds, options.workers)
+    if options.command == "parallel":
+        return _parallel.parallel(seeds, options.seconds)
+    runner = Runner(options.out, options.workers)
+    if options.command == "paper":
+        return "\n\n".join(SECTIONS[name](runner, seeds) for name in options.sections)
+    like = Job("", "", budget=getattr(options, "budget", 210))
+    if options.command == "early-stop":
+        both = (
+            _race.collect(runner, evolve(like, tol=tol), options.problems, ["default"], seeds)
+            for tol in (0.0, None)
+        )
+        return _race.early_stop(*both)
+    if options.command == "ablation":
+        return _race.ablation(
+            _race.collect(runner, like, options.problems, ["default", *ABLATIONS], seeds)
+        )
+    like = evolve(like, gradient=options.gradient, target=options.target)
+    results = _race.collect(runner, like, options.problems, options.methods, seeds)
+    if options.plot:
+        _race.draw(results, options.target, options.plot)
+    return _race.errors(results) if options.errors else _race.race(results, options.target)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    try:
+        options.problems = problem_names(getattr(options, "problems", []))
+        for method in getattr(options, "methods", []):
+            if method in GRADIENT_PEERS and options.gradient == "none":
+                raise ValueError(f"{method} needs a gradient")
+            if method not in PEERS:
+                composer_named(method)
+    except (ValueError, ImportError, AttributeError) as error:
+        parser.error(str(error))
+    print(_report(options))
+
+
+if __name__ == "__main__":
+    main()

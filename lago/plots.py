@@ -1,0 +1,231 @@
+"""Pictures of a run. They need the `plots` extra. Each takes and returns axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import evolve
+from numpy.typing import NDArray
+
+from lago import Optimizer, Posterior, Result, Run
+from lago._extras import needs_extra
+
+with needs_extra("plots"):
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+
+__all__ = ["plot_competition", "plot_convergence", "plot_iteration"]
+
+_Array = NDArray[np.float64]
+_GLOBAL, _LOCAL, _OTHER = "#0072B2", "#D55E00", "#777777"
+_STEPS = {"global": (_GLOBAL, "o"), "local": (_LOCAL, "^"), "other": (_OTHER, ".")}
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _sides(result: Result) -> NDArray[np.str_]:
+    return np.array([kind if kind in _STEPS else "other" for kind in result.step_kinds])
+
+
+def plot_convergence(
+    results: Result | Sequence[Result] | Mapping[str, Sequence[Result]],
+    ax: Axes | None = None,
+    *,
+    minimum: float | None = None,
+) -> Axes:
+    """The best value against the cost spent.
+
+    Args:
+        results: One result, whose global and local steps are told apart; or several, drawn as
+            their median and quartiles; or a dict of such lists, to compare them.
+        ax: Where to draw.
+        minimum: The true minimum. The error is then drawn, on a log scale.
+    """
+    ax = _axes(ax)
+
+    def best_of(result: Result) -> _Array:
+        best: _Array = np.minimum.accumulate(result.func_vals)
+        return best if minimum is None else np.maximum(best - minimum, 1e-16 * (abs(minimum) or 1))
+
+    if isinstance(results, Result):
+        best, sides = best_of(results), _sides(results)
+        ax.step(results.costs, best, where="post", color="black", linewidth=0.8)
+        for side, (colour, marker) in _STEPS.items():
+            if (chosen := sides == side).any():
+                label = "initial and other" if side == "other" else f"{side} step"
+                ax.plot(
+                    results.costs[chosen],
+                    best[chosen],
+                    marker,
+                    color=colour,
+                    label=label,
+                    markersize=4,
+                )
+    else:
+        groups = results if isinstance(results, Mapping) else {f"{len(results)} runs": results}
+        for label, runs in groups.items():
+            if not runs:
+                raise ValueError("`results` must not be empty")
+            costs = np.unique(np.concatenate([run.costs for run in runs]))
+            curves = [
+                np.append(np.inf, best_of(r))[np.searchsorted(r.costs, costs, "right")]
+                for r in runs
+            ]
+            low, median, high = np.percentile(curves, [25, 50, 75], axis=0, method="nearest")
+            (line,) = ax.step(costs, median, where="post", label=label)
+            ax.fill_between(
+                costs, low, high, step="post", color=line.get_color(), alpha=0.2, linewidth=0
+            )
+    ax.set(xlabel="cost", ylabel="best value")
+    if minimum is not None:
+        ax.set(ylabel="error", yscale="log")
+    ax.legend()
+    return ax
+
+
+def plot_competition(result: Result, ax: Axes | None = None) -> Axes:
+    """EI against the local gain at each evaluation, the winner filled, and the radius behind.
+
+    EI is absent where a descent had the turn and no global candidate was sought.
+    """
+    ax = _axes(ax)
+    steps, sides = np.arange(1, len(result.x_iters) + 1), _sides(result)
+    for side, label, gains in (
+        ("global", "EI", result.global_gains),
+        ("local", "local gain", result.local_gains),
+    ):
+        (colour, marker), won = _STEPS[side], sides == side
+        shown = np.where(gains > 0, gains, np.nan)
+        ax.plot(steps[won], shown[won], marker, color=colour, markersize=4, label=label)
+        ax.plot(
+            steps[~won],
+            shown[~won],
+            marker,
+            color=colour,
+            markersize=4,
+            fillstyle="none",
+            alpha=0.5,
+        )
+    ax.set(xlabel="evaluation", ylabel="predicted gain", yscale="log")
+    # EI can fall by hundreds of decades, which would flatten all that matters.
+    bottom, top = ax.get_ylim()
+    highest = np.nanmax([*result.global_gains, *result.local_gains, 0.0]) or top
+    ax.set_ylim(max(bottom, 1e-20 * highest), 10 * highest)
+    twin = ax.twinx()
+    radii = np.where(result.radii > 0, result.radii, np.nan)
+    (line,) = twin.step(steps, radii, where="mid", color=_OTHER, linewidth=0.8, label="radius")
+    twin.set(ylabel="radius, in the unit cube", yscale="log")
+    ax.legend(handles=[*ax.get_legend_handles_labels()[0], line], loc="lower left")
+    return ax
+
+
+def plot_iteration(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
+    """The next iteration on one or two Real dimensions: surrogate, region and both candidates.
+
+    The optimiser is not changed. It must be past its initial design.
+    """
+    space = optimizer.space
+    if not space.is_real or space.n_dims > 2:
+        raise ValueError("`optimizer` must have one or two dimensions, all Real")
+    twin = optimizer.copy()
+    twin.update_next()
+    twin.ask()
+    run, composer = twin.state, twin.composer
+    if run.posterior is None:
+        raise ValueError("`optimizer` has not finished its initial design")
+    posterior = composer.surrogate.condition(
+        [run.history[i] for i in run.kept], run.task, run.posterior
+    )
+    step = run.pending[-1]
+    candidates = {
+        "global": composer.global_proposer.propose(
+            posterior, evolve(run, pending=()), np.random.default_rng(0)
+        )
+    }
+    if run.region is not None and not run.region.ended:
+        candidates["local"] = composer.local_proposer.propose(run.region, run.task)
+    points = {side: found.x for side, found in candidates.items() if found is not None}
+    if step.kind in ("global", "local"):
+        points[step.kind] = step.x
+
+    ax = _axes(ax)
+    (_draw_line if space.n_dims == 1 else _draw_plane)(ax, space, run, posterior)
+    for side, x in points.items():
+        colour, marker = _STEPS[side]
+        label = f"{side} candidate" + " (next)" * (side == step.kind)
+        place = [*_in_user_units(space, x[None])[0], posterior.unwarp(posterior.mean(x[None]))[0]]
+        ax.plot(
+            *place[:2],
+            marker,
+            color=colour,
+            markersize=10,
+            markeredgecolor="white",
+            label=label,
+            clip_on=False,
+            zorder=5,
+        )
+    for axis, name, dimension in zip("xy", space.dimension_names, space.dimensions, strict=False):
+        scale = "log" if dimension.prior == "log-uniform" else "linear"
+        ax.set(**{f"{axis}label": name, f"{axis}scale": scale, f"{axis}lim": dimension.bounds})
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, fontsize="small", frameon=False
+    )
+    return ax
+
+
+def _in_user_units(space: Any, points: _Array) -> _Array:
+    return np.array(space.inverse_transform(np.clip(points, 0, 1)), dtype=float)
+
+
+def _draw_line(ax: Axes, space: Any, run: Run, posterior: Posterior) -> None:
+    grid = np.linspace(0, 1, 400)[:, None]
+    x, (mean, std) = _in_user_units(space, grid)[:, 0], posterior.predict(grid)
+    ax.plot(x, posterior.unwarp(mean), color=_GLOBAL, label="mean ± 2 deviations")
+    ax.fill_between(
+        x,
+        posterior.unwarp(mean - 2 * std),
+        posterior.unwarp(mean + 2 * std),
+        color=_GLOBAL,
+        alpha=0.15,
+        linewidth=0,
+    )
+    ax.plot(_in_user_units(space, run.points)[:, 0], run.values, "k.", label="evaluations")
+    if run.region is not None:
+        ends = _in_user_units(
+            space, run.region.centre.x + run.region.radius * np.array([[-1], [1]])
+        )
+        ax.axvspan(*ends[:, 0], color=_LOCAL, alpha=0.15, linewidth=0, label="trust region")
+    ax.set_ylabel("value")
+
+
+def _draw_plane(ax: Axes, space: Any, run: Run, posterior: Posterior) -> None:
+    ticks = np.linspace(0, 1, 80)
+    grid = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+    mean = posterior.unwarp(posterior.mean(grid))
+    # Levels at quantiles show the basins even where the values span decades.
+    levels = np.unique(
+        [*np.quantile(mean, np.linspace(0, 1, 14) ** 1.5), np.nextafter(mean.max(), np.inf)]
+    )
+    colours = pyplot.get_cmap("Greys_r")(np.linspace(0.4, 1, len(levels) - 1))
+    ax.contourf(
+        *_in_user_units(space, grid).T.reshape(2, 80, 80),
+        mean.reshape(80, 80),
+        levels,
+        colors=colours,
+    )
+    ax.plot(
+        *_in_user_units(space, run.points).T, "k.", label="evaluations, on the surrogate's mean"
+    )
+    if run.region is not None:
+        angles = np.linspace(0, 2 * np.pi, 200)
+        circle = run.region.centre.x + run.region.radius * np.transpose(
+            [np.cos(angles), np.sin(angles)]
+        )
+        ax.fill(
+            *_in_user_units(space, circle).T,
+            facecolor=(_LOCAL, 0.15),
+            edgecolor=_LOCAL,
+            label="trust region",
+        )

@@ -1,0 +1,329 @@
+"""Property tests for your own strategies. They need the `testing` extra.
+
+Each `check_*` call runs its interface's properties on generated problems, then a short
+optimisation with the strategy in place. A broken rule raises `lago.ContractError`, which names it.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import NDArray
+
+from lago import (
+    Composer,
+    ContractError,
+    DataFilter,
+    Evaluation,
+    GlobalProposer,
+    LocalProposer,
+    Posterior,
+    Proposal,
+    Region,
+    Run,
+    Selector,
+    Surrogate,
+    Task,
+    lago_minimize,
+)
+from lago._extras import needs_extra
+from lago.surrogates import GaussianProcess
+
+with needs_extra("testing"):
+    from hypothesis import HealthCheck, Phase, given, settings, strategies
+
+__all__ = [
+    "check_data_filter",
+    "check_global_proposer",
+    "check_local_proposer",
+    "check_selector",
+    "check_surrogate",
+]
+
+_Array = NDArray[np.float64]
+_Require = Callable[[Any, str], None]
+
+
+@frozen
+class _Case:
+    """A convex objective, whose minimum may lie outside the cube, and a run on it."""
+
+    n_dims: int
+    seed: int
+    scale: float
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def evaluate(self, x: _Array) -> Evaluation:
+        rng = self.rng()
+        bottom, weights = rng.uniform(-0.1, 1.1, self.n_dims), rng.uniform(1, 3, self.n_dims)
+        z = weights * (x - bottom)
+        value = self.scale * float(np.cosh(z).sum() + 50)
+        hessian = np.diag(self.scale * weights**2 * np.cosh(z))
+        return Evaluation(np.array(x), value, self.scale * weights * np.sinh(z), hessian, "initial")
+
+    def run(self) -> Run:
+        points = np.random.default_rng([self.seed, 1]).random((6 + 3 * self.n_dims, self.n_dims))
+        history = [evolve(self.evaluate(x), gradient=None, hessian=None) for x in points]
+        return Run(Task(self.n_dims), history, budget_left=100, kept=tuple(range(len(history))))
+
+    def modelled(self, radius: float | None = None) -> tuple[Run, Posterior]:
+        """With a posterior, and a region whose radius is that share of the farthest corner's."""
+        run = self.run()
+        posterior = GaussianProcess(anisotropic=False, additive=False).fit(
+            run.history, run.task, None
+        )
+        run = evolve(run, posterior=posterior)
+        if radius is not None:
+            centre = run.history[run.best]
+            region = Region(
+                centre, radius * float(np.linalg.norm(np.maximum(centre.x, 1 - centre.x)))
+            )
+            seen = {"starts": (run.best,), "refined": frozenset([run.best])}
+            run = evolve(run, region=region, started_at=len(run.history), **seen)  # type: ignore[arg-type]
+        return run, posterior
+
+
+def _check(
+    strategy: Any,
+    slot: str,
+    properties: Callable[[Any, _Case, float, _Require], None],
+    max_examples: int,
+) -> None:
+    composer = Composer(**{slot: strategy})
+
+    def require(holds: Any, rule: str) -> None:
+        if not holds:
+            raise ContractError(f"{type(strategy).__name__} broke its contract: {rule}")
+
+    cases = strategies.builds(
+        _Case,
+        strategies.integers(1, 10),
+        strategies.integers(0, 2**31),
+        strategies.sampled_from([1.0, 0.1, 30.0]),
+    )
+
+    @settings(
+        max_examples=max_examples,
+        deadline=None,
+        derandomize=True,
+        database=None,
+        phases=[Phase.generate],
+        report_multiple_bugs=False,
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(cases, strategies.sampled_from([0.05, 0.3, 0.6, 0.95, 1.1]))
+    def holds_on(case: _Case, radius: float) -> None:
+        before = _snapshot(strategy)
+        properties(strategy, case, radius, require)
+        require(
+            _snapshot(strategy) == before, "it must not change itself; keep state in the records"
+        )
+
+    # A run checks shapes and ranges as it goes, so it comes first.
+    case = _Case(2, 0, 1.0)
+    lago_minimize(
+        lambda x: case.evaluate(x).value,
+        [(0.0, 1.0)] * 2,
+        n_calls=30,
+        random_state=0,
+        jac=lambda x: case.evaluate(x).gradient,
+        hess=(lambda x: case.evaluate(x).hessian)
+        if composer.local_proposer.needs_hessian
+        else None,
+        composer=composer,
+    )
+    holds_on()
+
+
+def _snapshot(item: Any) -> str:
+    with np.printoptions(precision=17, threshold=10**6):
+        return repr((item, getattr(item, "__dict__", None)))
+
+
+def _pickles(item: Any) -> bool:
+    # A class defined inside a function, as in many tests, can be blamed for nothing.
+    try:
+        pickle.loads(pickle.dumps(item))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return "<locals>" in type(item).__qualname__
+    return True
+
+
+def _require_candidate(proposal: Any, case: _Case, require: _Require) -> None:
+    require(isinstance(proposal, Proposal), "it must return a Proposal or None")
+    require(np.shape(proposal.x) == (case.n_dims,), "a candidate must have shape (d,)")
+    require(((proposal.x >= 0) & (proposal.x <= 1)).all(), "a candidate must lie in the unit cube")
+    require(0 <= proposal.gain < np.inf, "a gain must be finite and not negative")
+
+
+def _surrogate(surrogate: Surrogate, case: _Case, _: float, require: _Require) -> None:
+    run = case.run()
+    first = surrogate.fit(run.history[:-1], run.task, None)
+    points = case.rng().uniform(0.05, 0.95, (4, case.n_dims))
+    earlier = first.predict(points)
+    posterior = surrogate.condition(run.history, run.task, first)
+    require(np.array_equal(first.predict(points), earlier), "a posterior must never change")
+    require(_pickles(posterior), "a posterior must pickle")
+
+    mean, std = posterior.predict(points)
+    require(np.shape(mean) == np.shape(std) == (4,), "mean and deviation must have shape (n,)")
+    require(
+        np.isfinite([mean, std]).all() and min(std) >= 0,
+        "predictions must be finite, and the deviation not negative",
+    )
+    spread = np.ptp(run.values)
+    misfit = np.abs(posterior.unwarp(posterior.mean(run.points)) - run.values).mean()
+    require(misfit <= 0.5 * spread, "the mean must follow the data, in the objective's units")
+    stretched = [evolve(e, value=e.value * 64) for e in run.history[:-1]]
+    wider = surrogate.fit(stretched, run.task, None).predict(points)[1].sum()
+    require(
+        8 * earlier[1].sum() <= wider + 1e-3 * spread,
+        "the deviation must be in the objective's units",
+    )
+
+    # The base class's derivatives are finite differences.
+    ours, numerical = (
+        posterior.predict_with_gradients(points),
+        Posterior.predict_with_gradients(posterior, points),
+    )
+    for given_, expected in zip(ours, numerical, strict=True):
+        agree = np.shape(given_) == expected.shape and np.allclose(
+            given_, expected, 1e-2, 1e-2 * spread
+        )
+        require(agree, "the gradients of mean and deviation must match finite differences")
+    x = points[mean.argmax()]
+    hessian, expected = posterior.mean_hessian(x), Posterior.mean_hessian(posterior, x)
+    agree = np.shape(hessian) == expected.shape and np.allclose(
+        hessian, expected, 0, 0.05 * (np.abs(expected).max() + spread)
+    )
+    require(agree, "the mean's Hessian must match finite differences")
+
+
+def _global_proposer(
+    proposer: GlobalProposer, case: _Case, radius: float, require: _Require
+) -> None:
+    run, posterior = case.modelled(radius)
+    proposal, again = (proposer.propose(posterior, run, case.rng()) for _ in range(2))
+    if proposal is None:
+        require(
+            radius > 0.3, "it must find a candidate while most of the cube is outside the region"
+        )
+        return
+    _require_candidate(proposal, case, require)
+    require(run.is_outside(proposal.x), "a global candidate must lie outside the region")
+    require(run.is_open(proposal.x), "a candidate must be a new point")
+    require(
+        again and np.array_equal(proposal.x, again.x), "all its randomness must come from `rng`"
+    )
+    expected = posterior.expected_improvement(proposal.x[None], run.values.min())[0]
+    require(
+        np.isclose(proposal.gain, expected, 1e-3, 1e-9 * case.scale),
+        "the gain must be the candidate's EI",
+    )
+
+
+def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Require) -> None:
+    run, posterior = case.modelled()
+    first = case.evaluate(run.points[run.best])
+    region = proposer.start(first, posterior, run)
+    for step in range(10 + 4 * case.n_dims):
+        proposal = None if region.ended else proposer.propose(region, run.task)
+        if proposal is None:
+            break
+        _require_candidate(proposal, case, require)
+        length = np.linalg.norm(proposal.x - region.centre.x)
+        require(
+            length <= region.radius * (1 + 1e-9) + 1e-15, "a local candidate must lie in the region"
+        )
+        trial = Evaluation(proposal.x, np.inf) if step == 1 else case.evaluate(proposal.x)
+        if not (proposer.needs_gradient and proposer.wants_derivatives(region, trial)):
+            trial = evolve(trial, gradient=None, hessian=None)
+        before, updated = _snapshot(region), proposer.update(region, trial, run.task)
+        require(_snapshot(region) == before, "`update` must not change the region it is given")
+        require(updated.centre.value <= region.centre.value, "the centre must never get worse")
+        retried = (
+            proposer.propose(updated, run.task) if trial.failed and not updated.ended else None
+        )
+        require(
+            not (retried and np.array_equal(retried.x, trial.x)),
+            "a failed trial must not be proposed again",
+        )
+        region = updated
+    require(_pickles(region), "a region must pickle")
+
+    def slope(at: Evaluation) -> float:
+        downhill = np.asarray(case.evaluate(at.x).gradient) / case.scale
+        return float(np.linalg.norm(np.clip(at.x - downhill, 0, 1) - at.x))
+
+    require(
+        region.centre.value < first.value or slope(first) < 0.1,
+        "it must descend on a convex function",
+    )
+
+
+def _selector(selector: Selector, case: _Case, radius: float, require: _Require) -> None:
+    run, _ = case.modelled(radius)
+    gains = case.scale * 10 ** case.rng().uniform(-6, 1, 2)
+    local, global_ = (
+        Proposal(run.points[run.best], gains[0]),
+        Proposal(np.ones(case.n_dims), gains[1]),
+    )
+    run = evolve(run, local=local, last_global=global_)
+    chosen = [selector.choose(local, global_, run) for _ in range(8)]
+    require(chosen[0] is local or chosen[0] is global_, "it must choose one of the proposals")
+    require(len(set(chosen)) == 1, "the same run must give the same choice")
+    require(selector.explores(run) in (True, False), "`explores` must return a bool")
+    centre = selector.next_centre(run)
+    require(
+        centre is None or centre in range(len(run.history)),
+        "a centre must be an index of the history",
+    )
+    require(
+        centre != run.best, "it must not restart a region from the centre it has just started from"
+    )
+
+
+def _data_filter(data_filter: DataFilter, case: _Case, radius: float, require: _Require) -> None:
+    run = case.run()
+    cluster = np.clip(run.points[0] + 1e-3 * case.rng().normal(size=(4, case.n_dims)), 0, 1)
+    points = np.vstack([run.points, cluster])
+    original = points.copy()
+    for lengthscale in (radius, np.full(case.n_dims, radius)):
+        keep = data_filter.select(points, 0, lengthscale, run.task)
+        is_mask = (
+            isinstance(keep, np.ndarray) and keep.dtype == bool and keep.shape == (len(points),)
+        )
+        require(is_mask, "it must return a boolean array of shape (n,)")
+        require(keep[0], "it must keep the centre")
+        require(np.array_equal(points, original), "it must not change the points")
+        again = data_filter.select(points, 0, lengthscale, run.task)
+        require(np.array_equal(keep, again), "the same points must give the same choice")
+
+
+def check_surrogate(surrogate: Surrogate, max_examples: int = 15) -> None:
+    """Its posteriors follow the data in the objective's units, with correct derivatives."""
+    _check(surrogate, "surrogate", _surrogate, max_examples)
+
+
+def check_global_proposer(proposer: GlobalProposer, max_examples: int = 15) -> None:
+    """Its candidates are new, in the cube, outside the region, seeded, and carry their EI."""
+    _check(proposer, "global_proposer", _global_proposer, max_examples)
+
+
+def check_local_proposer(proposer: LocalProposer, max_examples: int = 15) -> None:
+    """Its candidates are in the region and the cube; it descends, and survives a failed trial."""
+    _check(proposer, "local_proposer", _local_proposer, max_examples)
+
+
+def check_selector(selector: Selector, max_examples: int = 15) -> None:
+    """It returns one of the proposals, repeatably, and names only valid centres."""
+    _check(selector, "selector", _selector, max_examples)
+
+
+def check_data_filter(data_filter: DataFilter, max_examples: int = 15) -> None:
+    """It returns a mask that keeps the centre, repeatably, and changes nothing."""
+    _check(data_filter, "data_filter", _data_filter, max_examples)
