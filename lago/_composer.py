@@ -78,6 +78,9 @@ def propose(
     if n_known + len(run.pending) < run.n_initial or 2 * n_known < run.n_initial or not run.kept:
         return _design_step(run, rng)
 
+    if run.task.n_dims == 0:
+        return _halt(run, explores=True)
+
     if not run.informed:
         run = evolve(_conditioned(composer, run), informed=True)
         if first := _global_candidate(composer, run, rng, lie, first=True):

@@ -92,6 +92,9 @@ def _filtered(data_filter: DataFilter, run: Run, new: int) -> Run:
     centre = int(run.task.distance(run.points[kept], run.region.centre.x).argmin())
     keep = data_filter.select(run.points[kept], centre, run.posterior.lengthscale, run.task)
     contracts.check_selection(data_filter, keep, len(kept), centre)
+    # A descent that is not the best one must not push out a better point that it comes near.
+    if (run.values[kept[~keep]] < run.region.centre.value).any():
+        return run
     return evolve(run, kept=tuple(kept[keep].tolist()))
 
 

@@ -104,6 +104,8 @@ class Journal:
     """The one writer of a checkpoint file. It changes nothing before the first `append`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"`checkpoint` must be a path, got {path!r}")
         self.path = Path(path).absolute()
         self._file: FileIO | None = None
         self._length = 0  # Of the file, when we last saw it

@@ -19,7 +19,7 @@ class Ignorance(Posterior):
     """Stands in until the surrogate's first fit succeeds."""
 
     def __init__(self, values: list[float]) -> None:
-        self.level, self.spread = min(values), max(values) - min(values)
+        self.level, self.spread = min(values), min(max(values) - min(values), 1e300)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         return np.full(len(points), self.level), np.full(len(points), self.spread)

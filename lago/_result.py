@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from skopt import space as skopt_space
 
 from lago._search import Search
 
@@ -104,7 +103,9 @@ def _portable(space: Any) -> Any:
         pickle.dumps(constraint)
     except (pickle.PicklingError, AttributeError, TypeError):
         constraint = None
-    return skopt_space.Space([copy.copy(d) for d in space.dimensions], constraint)
+    portable = copy.copy(space)
+    portable.dimensions, portable.constraint = list(map(copy.copy, space.dimensions)), constraint
+    return portable
 
 
 def make_result(search: Search, status: Status, **fields: Any) -> Result:

@@ -3,7 +3,9 @@
 import logging
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from attrs import evolve, frozen
@@ -22,6 +24,19 @@ from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
 _logger = logging.getLogger("lago")
 _PROBES_PER_AXIS = {"2-point": 1, "3-point": 2}
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def _quietly(method: Callable[_P, _R]) -> Callable[_P, _R]:
+    """An objective may return 1e308. What overflows from it is checked where it matters."""
+
+    @wraps(method)
+    def quiet(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with np.errstate(all="ignore"):
+            return method(*args, **kwargs)
+
+    return quiet
 
 
 @frozen(eq=False)
@@ -110,6 +125,7 @@ class Search:
                 taken.add(key)
                 self.queue.append(Order(x, key, Step(self.space.encode(x), "initial")))
 
+    @_quietly
     def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
         """A new order, which is pending from now on."""
         while not self.queue:
@@ -188,6 +204,7 @@ class Search:
             (self.pending if order in self.pending else self.queue).remove(order)
         return order
 
+    @_quietly
     def add_value(self, call: Call, gradient: Array | None) -> None:
         """Take in a call, with the gradient that came with it."""
         self.ledger.add(call, with_gradient=gradient is not None)
@@ -217,6 +234,7 @@ class Search:
         self.call_of.append(call)
         call.index = len(self.call_of) - 1
 
+    @_quietly
     def add_gradient(self, x: Point, gradient: Array | None) -> None:
         """Take in the gradient at an evaluated point; None if the user declines to give it."""
         order = self._claim(x, "gradient")
@@ -239,8 +257,7 @@ class Search:
 
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            in_cube = self.space.gradient_in_cube(call.x, gradient)
+        in_cube = self.space.gradient_in_cube(call.x, gradient)
         if call.failure or not np.isfinite(in_cube).all():
             return None
         call.gradient = gradient
@@ -268,6 +285,7 @@ class Search:
             "the order of its components. The search goes on without it."
         )
 
+    @_quietly
     def add_hessian(self, x: Point, hessian: Array) -> None:
         order = self._claim(x, "hessian")
         call = self._call_for(x, order)
@@ -287,6 +305,7 @@ class Search:
         in_cube = self.run.history[call.index].gradient
         return None if in_cube is None else self.space.gradient_from_cube(call.x, in_cube)
 
+    @_quietly
     def wants_gradient(self, x: Point, value: float | None) -> bool:
         if self.jac is True or self.find(x, "gradient"):
             return True
@@ -306,4 +325,4 @@ class Search:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, LagoWarning, stacklevel=3)
+    warnings.warn(message, LagoWarning, stacklevel=4)

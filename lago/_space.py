@@ -41,6 +41,8 @@ def _dimension(given: Any, pairs_are_real: bool) -> Any:
         given = given.tolist()
     if _is_range(given):
         low, high, *rest = given
+        if rest[:1] == ["log-uniform"] and low <= 0:
+            raise ValueError(f"log-uniform bounds must be positive, got {given}")
         if low == high and np.isfinite(low):
             return skopt_space.Categorical([float(low) if pairs_are_real else low])
         integral = isinstance(low, Integral) and isinstance(high, Integral) and not pairs_are_real

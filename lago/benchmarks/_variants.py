@@ -18,7 +18,7 @@ def _changed(composer: Composer, strategy: str, **fields: Any) -> Composer:
 _DEFAULT = Composer()
 ABLATIONS = {
     "no-persist": _changed(_DEFAULT, "selector", persist=False),
-    "no-persist-no-share": _changed(_DEFAULT, "selector", persist=False, share=0.0),
+    "no-share": _changed(_DEFAULT, "selector", share=0.0),
     "no-other-basins": _changed(_DEFAULT, "selector", other_basins=False),
     "no-thrift": _changed(_DEFAULT, "local_proposer", thrifty=False),
     "no-curvature-guard": _changed(_DEFAULT, "local_proposer", guard_curvature=False),

@@ -48,7 +48,9 @@ class QuadraticRegion(Region):
         if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
             return None
         x = solve_in_cube(self.centre.x, self.gradient, self.hessian, self.radius, task.continuous)
-        worthwhile = np.linalg.norm(x - self.centre.x) > MIN_STEP and self.gain(x) > self.resolution
+        worthwhile = (
+            np.linalg.norm(x - self.centre.x) > MIN_STEP and self.resolution < self.gain(x) < np.inf
+        )
         return Proposal(x, self.gain(x)) if worthwhile else None
 
     def with_miss(self, trial: Evaluation) -> tuple[Miss, ...]:
@@ -97,8 +99,7 @@ def first_radius(posterior: Posterior, task: Task) -> float:
 
 
 def first_hessian(posterior: Posterior, x: Array, task: Task) -> Array:
-    with np.errstate(over="ignore", invalid="ignore"):
-        hessian = posterior.mean_hessian(x)
+    hessian = posterior.mean_hessian(x)
     require(
         np.shape(hessian) == (len(x),) * 2, posterior, "the mean's Hessian must have shape (d, d)"
     )

@@ -28,7 +28,7 @@ def solve_ball(gradient: Array, hessian: Array, radius: float) -> Array:
             break
         # Newton's method on 1/length - 1 rises to the root without overshooting.
         shift += (length - 1) * length**2 / float(step**2 @ (1 / (gaps + shift)))
-    if curvatures[0] < 0 and length < 1:
+    if curvatures[0] < 0 and length < 1 - 1e-12:
         # The hard case: no slope along the lowest curvature, so go there as far as fits.
         step[0] = np.copysign(np.sqrt(1 - step[1:] @ step[1:]), step[0])
     return np.asarray(axes @ step * (radius / max(1.0, length)))
@@ -50,7 +50,7 @@ def _cauchy_step(
     while direction.any():
         direction = direction / np.abs(direction).max()
         room = _room(step, direction, lower, upper)
-        along, square = step @ direction, direction @ direction
+        along, square = float(step @ direction), float(direction @ direction)
         to_sphere = (
             np.sqrt(along**2 + square * max(float(radius**2 - step @ step), 0)) - along
         ) / square

@@ -77,11 +77,12 @@ class TrustRegion(LocalProposer):
         if ratio > _ACCEPT and not accepted:
             ratio = -np.inf
         assert centre.gradient is not None
+        hessian = self._next_hessian(region.hessian, centre, other)
         return evolve(
             region,
             centre=centre,
             gradient=centre.gradient,
-            hessian=self._next_hessian(region.hessian, centre, other),
+            hessian=hessian if np.isfinite(hessian).all() else region.hessian,
             radius=min(self._next_radius(region, trial, ratio), max_radius(task)),
             failures=region.failures + 1 if ratio < _POOR else 0,
             misses=region.with_miss(trial) if ratio < _POOR else (),
@@ -90,6 +91,8 @@ class TrustRegion(LocalProposer):
     def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
         step = trial.x - region.centre.x
         length = float(np.linalg.norm(step))
+        if trial.failed:
+            return 0.3 * length
         if not self.thrifty:
             if ratio > _GOOD and length > 0.8 * region.radius:
                 return 2 * region.radius
@@ -127,6 +130,8 @@ class TrustRegion(LocalProposer):
         if abs(shift) > 1e4 * EPSILON * abs(centre.value):
             change = change * (1 + np.clip(shift / (step @ change), -0.7, 0.7))
         updated = self.curvature(hessian, step, change)
+        if not np.isfinite(updated).all():
+            return hessian
         lowest, highest = np.linalg.eigvalsh(updated)[[0, -1]]
         if step @ change > 0 and lowest < -1e-12 * abs(highest):
             return damped_bfgs(hessian, step, change)

@@ -48,6 +48,8 @@ class AcquisitionSearch(GlobalProposer):
             # The lowest noisy value is mostly luck.
             best = float(posterior.mean(run.points[np.argsort(run.values)[:20]]).min())
         points = self._candidates(run, rng)
+        if len(points) == 0:
+            return None
         scores = self._score(*posterior.predict(points), best) + self._bias(points, run)
         starts = []
         for i in np.argsort(-scores, kind="stable"):
@@ -90,7 +92,7 @@ class AcquisitionSearch(GlobalProposer):
         # Near good points, at every scale: late in a run the score's peaks are narrow.
         ranked = np.array(run.kept)[np.argsort(run.values[list(run.kept)])]
         origins = run.points[ranked[(len(ranked) * rng.random(n // 3) ** 3).astype(int)]]
-        near = origins + 10 ** rng.uniform(-2.5, -0.5, (n // 3, 1)) * rng.normal(size=origins.shape)
+        near = origins + 10 ** rng.uniform(-3.2, -0.5, (n // 3, 1)) * rng.normal(size=origins.shape)
         # The best point with a coordinate or two redrawn, which uniform points never are.
         redrawn = rng.random((n // 3, d)) < 0.5 / d
         redrawn[np.arange(n // 3), rng.integers(d, size=n // 3)] = True

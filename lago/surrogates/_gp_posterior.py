@@ -81,9 +81,11 @@ class GPPosterior(Posterior):
             float(np.mean(residual**2)), settings.deviation_bounds, rows.unit
         )
         weights = solve(factor, residual, transposed=True)
-        with np.errstate(over="raise", invalid="raise"):
-            scaled = weights * rows.unit, trend * rows.unit, float(np.sqrt(variance) * rows.unit)
-        return cls(rows, settings, nugget, factor, *scaled)
+        weights, trend = weights * rows.unit, trend * rows.unit
+        deviation = float(np.sqrt(variance) * rows.unit)
+        if not np.abs(weights).sum() + np.abs(trend).sum() + deviation < 1e300:
+            raise FloatingPointError("predictions would overflow")
+        return cls(rows, settings, nugget, factor, weights, trend, deviation)
 
     @property
     def regressor(self) -> GaussianProcessRegressor:

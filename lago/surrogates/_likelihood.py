@@ -210,6 +210,9 @@ class Likelihood:
             minimize(self.loss_and_gradient, start, jac=True, bounds=bounds, options=options)
             for start in starts
         ]
+        results = [result for result in results if np.isfinite([result.fun, *result.x]).all()]
+        if not results:
+            raise FloatingPointError("the likelihood is not finite")
         theta = min(results, key=lambda result: result.fun).x
         kernel, noise_ratio, _, factor = self._factorise(theta, 0)
         _, _, knee, n_trend = self._profile(factor, noise_ratio)
@@ -231,5 +234,5 @@ def fit_trend(basis: Array, targets: Array) -> tuple[Array, Array]:
 
 def signal_variance(estimate: Array | float, limits: tuple[float, float], unit: float) -> Array:
     # The floor keeps a little curiosity where the trend alone fits the data.
-    low, high = (min(limit / unit, 1e100) for limit in limits)
+    low, high = (min(max(limit / unit, 1e-100), 1e100) for limit in limits)
     return np.clip(np.maximum(estimate, 1e-12), low**2, high**2)

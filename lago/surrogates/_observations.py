@@ -41,14 +41,13 @@ class Observations:
         sloped = _thinned([e for e in data if e.gradient is not None], max_slopes // max(c, 1))
         values = np.array([e.value for e in data])
         best = float(values.min())
-        above = np.sort(values[values > best] / 2 - best / 2)
-        # A low quantile, so that a plateau of penalty values does not set the scale.
+        above = np.unique(values[values > best] / 2 - best / 2)
+        # A low quantile of the distinct values, so that penalties do not set the scale.
         unit = 2 * float(above[len(above) // 3]) if len(above) else 1.0
         data = _thinned(data, max_values)
 
         def heights(chosen: Sequence[Evaluation]) -> Array:
-            with np.errstate(over="ignore"):
-                return np.minimum((np.array([e.value for e in chosen]) - best) / unit, 1e30)
+            return np.minimum((np.array([e.value for e in chosen]) - best) / unit, 1e30)
 
         gradients = np.array([e.gradient for e in sloped]).reshape(-1, d).T[continuous]
         return cls(

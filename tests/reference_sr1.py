@@ -1,0 +1,76 @@
+"""A standalone SR1 trust region, written from the textbook. It shares no code with the library."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+
+def ball_step(g, H, radius):
+    identity, lowest = np.eye(len(g)), np.linalg.eigvalsh(H)[0]
+
+    def step(shift):
+        return np.linalg.solve(H + shift * identity, -g)
+
+    if lowest > 0 and np.linalg.norm(step(0)) <= radius:
+        return step(0)
+    pole = max(-lowest, 0) + 1e-13 * np.abs(H).max()
+    far = pole + 2 * np.linalg.norm(g) / radius
+    return step(brentq(lambda s: np.linalg.norm(step(s)) - radius, pole, far, xtol=1e-300))
+
+
+def rank_one(H, s, y):
+    r = y - H @ s
+    if abs(r @ s) > 1e-8 * np.linalg.norm(r) * np.linalg.norm(s):
+        return H + np.outer(r, r) / (r @ s)
+    return H
+
+
+def rank_two(H, s, y):
+    values, vectors = np.linalg.eigh(H)
+    if values[0] <= 0:
+        H = vectors @ np.diag(np.maximum(abs(values), 1e-6 * abs(values).max())) @ vectors.T
+    theta = 1 if s @ y >= 0.2 * s @ H @ s else 0.8 * (s @ H @ s) / (s @ H @ s - s @ y)
+    y = theta * y + (1 - theta) * H @ s
+    return H - np.outer(H @ s, H @ s) / (s @ H @ s) + np.outer(y, y) / (s @ y)
+
+
+def guarded(H, s, here, there):
+    """`here` and `there` are (value, gradient) at the centre and at the centre plus s."""
+    y = there[1] - here[1]
+    conditions = [[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 1, 1], [0, 1, 2, 3]]
+    cubic = np.linalg.solve(conditions, [0, here[1] @ s, there[0] - here[0], there[1] @ s])
+    y = y * np.clip(2 * cubic[2] / (s @ y), 0.3, 1.7)
+    updated = rank_one(H, s, y)
+    return rank_two(H, s, y) if s @ y > 0 and np.linalg.eigvalsh(updated)[0] < 0 else updated
+
+
+def iterates(objective, x, radius, H, safeguards):
+    """Yield (centre, radius, Hessian) after each step, while the box and rounding play no part."""
+    largest, misses = np.sqrt(len(x)) / 2, 0
+    while True:
+        f, g = here = objective(x)
+        s = ball_step(g, H, radius)
+        length, predicted = np.linalg.norm(s), -(g @ s + s @ H @ s / 2)
+        if length < 1e-3 or (x + s < 0).any() or (x + s > 1).any():
+            return
+        there = objective(x + s)
+        rho = (f - there[0]) / predicted
+        if not safeguards:
+            H = rank_one(H, s, there[1] - g)
+            if rho > 0.75 and length > 0.8 * radius:
+                radius = min(2 * radius, largest)
+            elif rho < 0.1:
+                radius /= 2
+        else:
+            if rho > 5e-4:
+                H = guarded(H, -s, there, here)
+            elif misses >= 3:
+                H = guarded(H, s, here, there)
+            if rho > 0.75:
+                radius = min(max(radius, 3 * length), largest)
+            elif rho < 0.1:
+                bend = there[0] - f - g @ s
+                radius = length * np.clip(-(g @ s) / (2 * bend) if bend > 0 else 0.3, 0.1, 0.5)
+            misses = misses + 1 if rho < 0.1 else 0
+        if rho > 5e-4:
+            x = x + s
+        yield x, radius, H

@@ -1,0 +1,88 @@
+"""Objectives, generators and drivers that the tests share."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+from lago import Optimizer
+from lago.benchmarks import PROBLEMS
+
+SQUARE = [(0.0, 1.0), (0.0, 1.0)]
+BRANIN = PROBLEMS["branin"]
+seeds = st.integers(0, 2**31 - 1)
+presets = st.sampled_from(["default", "paper"])
+
+
+def q(x):
+    return float(((np.array(x, dtype=float) - 0.3) ** 2).sum())
+
+
+def q_gradient(x):
+    return 2 * (np.array(x, dtype=float) - 0.3)
+
+
+def never(x):
+    raise AssertionError("an evaluation was spent")
+
+
+class Counted:
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, x, *args):
+        self.points.append(list(x))
+        return self.function(x, *args)
+
+
+class Wavy:
+    """A rotated quartic bowl with ripples, on a random box. Its bottom may lie outside."""
+
+    def __init__(self, d, seed, ripple=1.0, inside=False):
+        rng = np.random.default_rng(seed)
+        self.low = rng.uniform(-10, 10, d)
+        self.width = 10 ** rng.uniform(-1, 2, d)
+        self.bounds = list(zip(self.low, self.low + self.width, strict=True))
+        self.bottom = rng.uniform(0.3, 0.7, d) if inside else rng.uniform(-0.2, 1.2, d)
+        self.mixing = np.linalg.qr(rng.normal(size=(d, d)))[0] * rng.uniform(1, 3, d)
+        self.frequencies = rng.uniform(3, 12, d)
+        self.ripple = 0.3 * ripple
+
+    def in_cube(self, u):
+        z = self.mixing @ (u - self.bottom)
+        value = (z**2 + z**4).sum() + self.ripple * np.sin(self.frequencies * u).sum()
+        waves = self.ripple * self.frequencies * np.cos(self.frequencies * u)
+        return value, self.mixing.T @ (2 * z + 4 * z**3) + waves
+
+    def func(self, x):
+        return self.in_cube((np.array(x) - self.low) / self.width)[0]
+
+    def jac(self, x):
+        return self.in_cube((np.array(x) - self.low) / self.width)[1] / self.width
+
+
+def problems(**settings):
+    return st.builds(
+        Wavy, st.integers(1, 10), seeds, **{k: st.just(v) for k, v in settings.items()}
+    )
+
+
+def walk(problem, n_steps, **options):
+    """Yield the state before and after each request is made, and then answer it."""
+    optimizer = Optimizer(problem.bounds, jac="on-request", tol=0, **options)
+    for _ in range(optimizer.state.n_initial + n_steps):
+        before, request = optimizer.state, optimizer.request()
+        yield before, optimizer.state
+        if request.wants == "value":
+            optimizer.tell(request.x, problem.func(request.x))
+        else:
+            optimizer.tell(request.x, grad=problem.jac(request.x))
+
+
+def central_differences(function, x, step=1e-6):
+    x = np.asarray(x, dtype=float)
+    return np.array(
+        [(function(x + e) - function(x - e)) / (2 * step) for e in step * np.eye(len(x))]
+    )
+
+
+def assert_no_repeats(points):
+    assert len({repr(x) for x in points}) == len(points)
