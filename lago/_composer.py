@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 from attrs import evolve, field, frozen
+from attrs.validators import optional
 
 from lago import _contracts as contracts
 from lago._checks import count, instance, number
@@ -44,7 +45,8 @@ class Composer:
         gradient_everywhere: Pay for a gradient at every point, as LAGO-grad does.
         absolute_tol: The early stop's threshold, in the objective's units.
         relative_tol: Adds this times the gap from the best to the median initial value.
-        patience: How many global candidates in a row must promise less than the threshold.
+        patience: How many global candidates in a row must promise less than the threshold; by
+            default 15 per dimension.
     """
 
     surrogate: Surrogate = field(default=GaussianProcess(), validator=instance(Surrogate))
@@ -60,7 +62,7 @@ class Composer:
     gradient_everywhere: bool = False
     absolute_tol: float = field(default=0.0, validator=number())
     relative_tol: float = field(default=1e-14, validator=number())
-    patience: int = field(default=20, validator=count(1))
+    patience: int | None = field(default=None, validator=optional(count(1)))
 
 
 def propose(
@@ -109,7 +111,8 @@ def propose(
     quiet_steps = run.quiet_steps + 1 if global_.gain < threshold else 0
     run = evolve(run, last_global=global_, quiet_steps=quiet_steps)
     local_is_quiet = not is_busy(run) and (local is None or run.gain_over_best(local) < threshold)
-    if may_stop and quiet_steps >= composer.patience and local_is_quiet:
+    patience = composer.patience or 15 * run.task.n_dims
+    if may_stop and quiet_steps >= patience and local_is_quiet:
         return Halt.TOLERANCE
 
     if local is None:

@@ -5,7 +5,7 @@ from attrs import evolve
 
 from lago import _contracts as contracts
 from lago._interfaces import DataFilter, LocalProposer, Selector
-from lago._records import Evaluation, Region
+from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run
 from lago._transitions import is_busy, kept_with, without_region
 
@@ -68,7 +68,8 @@ def advance(proposer: LocalProposer, data_filter: DataFilter, run: Run) -> Run:
         run = evolve(run, region=_ended(updated, run) if updated.ended else updated, awaited=None)
         if updated.rough and run.task.noise is None:
             run = evolve(run, task=evolve(run.task, noise="gaussian"), fitted_at=0)
-        if not trial.failed and (updated.centre is trial or data_filter.sees_rejected):
+        offered = updated.centre is trial or data_filter.sees_rejected or run.task.noise
+        if offered and not trial.failed:
             run = _filtered(data_filter, run, index)
 
     region = run.region
@@ -79,11 +80,25 @@ def advance(proposer: LocalProposer, data_filter: DataFilter, run: Run) -> Run:
         if proposal is None:
             break
         contracts.check_local(proposer, proposal, region, run.task)
-        x = run.task.snap(proposal.x[None])[0]
-        if run.is_open(x):
-            return evolve(run, region=region, local=evolve(proposal, x=x))
-        region = proposer.update(region, Evaluation(x, np.inf), run.task)
+        allowed = _within_constraint(proposal, region.centre.x, run.task)
+        if run.is_open(allowed.x):
+            return evolve(run, region=region, local=allowed)
+        region = proposer.update(region, Evaluation(proposal.x, np.inf), run.task)
     return evolve(run, region=_ended(region, run))
+
+
+def _within_constraint(proposal: Proposal, centre: Array, task: Task) -> Proposal:
+    """The candidate as a point of the space, cut short where the constraint would be broken."""
+    x = task.snap(proposal.x[None])[0]
+    if task.allows(x):
+        return evolve(proposal, x=x)
+    x, low, high = centre, 0.0, 1.0
+    for _ in range(12):
+        middle = (low + high) / 2
+        probe = task.snap((centre + middle * (proposal.x - centre))[None])[0]
+        x, low, high = (probe, middle, high) if task.allows(probe) else (x, low, middle)
+    # A sliver of the step is not worth an evaluation.
+    return Proposal(x if low > 0.01 else centre, low * proposal.gain)
 
 
 def _filtered(data_filter: DataFilter, run: Run, new: int) -> Run:

@@ -193,7 +193,7 @@ class Recording:
             elif kind == "ask" and following:
                 following = _asks_the_same(search, event)
             elif kind == "withdraw":
-                if (order := search.find(event["x"], event["wants"])) in search.pending and order:
+                if (order := search.find(event["x"], event["wants"])) and order in search.pending:
                     search.withdraw(order)
             elif kind == "value":
                 search.add_value(event["call"], event.get("gradient"))

@@ -114,7 +114,7 @@ class DataFilter(ABC):
 
     @property
     def sees_rejected(self) -> bool:
-        """Whether rejected local trials are offered to `select`, or left out altogether."""
+        """Whether rejected local trials are offered to `select`. With noise they always are."""
         return True
 
     @abstractmethod

@@ -19,7 +19,6 @@ from lago._events import Recording
 from lago._intake import Intake, read_call, read_given
 from lago._journal import Journal
 from lago._journaled import JournaledSearch
-from lago._ledger import Call
 from lago._records import Array
 from lago._result import Result, Status, make_result
 from lago._result_model import ModelSource, ResultModel
@@ -255,24 +254,20 @@ class Optimizer:
         """
         points, several = self._search.space.points(x, "x")
         check_count("len(x)", len(points), 0, MAX_EVALUATIONS)
-        n_before = len(self._search.ledger.calls)
         self._answers.clear()
         self._halt = None
         self._intake.tell(points, several, y=y, grad=grad, hess=hess)
-        self._give_up_on_stale(self._search.ledger.calls[n_before:])
+        self._give_up_on_overdue()
         if fit:
             self._add_model()
         return self.get_result()
 
-    def _give_up_on_stale(self, new: list[Call]) -> None:
+    def _give_up_on_overdue(self) -> None:
         """Callers of `ask` need not answer, and a local step must not wait for ever."""
         search = self._search
-        unasked = [search.space.encode(call.x) for call in new if call.kind == "told"]
         self._asked_at = {o: n for o, n in self._asked_at.items() if o in search.pending}
         for order, asked_at in self._asked_at.items():
-            # Told nearly what was asked: the point was rounded on its way.
-            replaced = any(np.allclose(x, order.step.x, rtol=0, atol=0.01) for x in unasked)
-            if replaced or len(search.ledger.calls) > asked_at + _OVERDUE:
+            if len(search.ledger.calls) > asked_at + _OVERDUE:
                 self._journaled.withdraw(order)
 
     def _add_model(self) -> None:

@@ -24,6 +24,7 @@ from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
 _logger = logging.getLogger("lago")
 _PROBES_PER_AXIS = {"2-point": 1, "3-point": 2}
+_ROUNDING = 0.005
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -193,10 +194,16 @@ class Search:
             self.run = withdraw(self.run, order.step)
 
     def find(self, x: Point, wants: str) -> Order | None:
+        """The order that a result at `x` answers."""
         key = self.key(x)
-        return next(
-            (o for o in self.pending + self.queue if o.key == key and o.wants == wants), None
-        )
+        orders = [order for order in self.pending + self.queue if order.wants == wants]
+        exact = next((order for order in orders if order.key == key), None)
+        near = [order for order in orders if order in self.pending and order.stencil is None]
+        if exact or wants != "value" or not near:
+            return exact
+        # A point may be rounded on its way to the objective, say in an input file.
+        gaps = self.run.task.distance(np.array([o.step.x for o in near]), self.space.encode(x))
+        return near[gaps.argmin()] if gaps.min() < _ROUNDING else None
 
     def _claim(self, x: Point, wants: str) -> Order | None:
         order = self.find(x, wants)
@@ -263,7 +270,8 @@ class Search:
         call.gradient = gradient
         if self.jac_is_wrong:
             return None
-        if not self.jac_is_usable:
+        # A journal may hold gradients that this run has no means to ask for.
+        if not self.jac_is_usable and self.jac in (None, True, "on-request"):
             self._use_jac(True)
         if call.index is not None:
             self.run = amend(self.run, call.index, cost, gradient=in_cube)

@@ -117,7 +117,8 @@ def plot_competition(result: Result, ax: Axes | None = None) -> Axes:
     radii = np.where(result.radii > 0, result.radii, np.nan)
     (line,) = twin.step(steps, radii, where="mid", color=_OTHER, linewidth=0.8, label="radius")
     twin.set(ylabel="radius, in the unit cube", yscale="log")
-    ax.legend(handles=[*ax.get_legend_handles_labels()[0], line], loc="lower left")
+    handles = [*ax.get_legend_handles_labels()[0], line]
+    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
 

@@ -4,7 +4,7 @@ from attrs import evolve
 
 from lago._composer import Composer
 from lago.local import TrustRegion
-from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
+from lago.strategies import AcquisitionSearch, GammaSelector
 from lago.surrogates import GaussianProcess
 
 __all__ = ["paper", "paper_grad"]
@@ -29,8 +29,7 @@ def paper() -> Composer:
         surrogate=_paper_surrogate(nu=2.5, max_slopes=0),
         global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8),
         local_proposer=TrustRegion(thrifty=False, guard_curvature=False),
-        selector=GammaSelector(gamma=1.0, persist=False, share=0.0, other_basins=False),
-        data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),
+        selector=GammaSelector(gamma=1.0, persist=False, other_basins=False),
         design_per_dim=5,
         refit_interval=10,
         refit_growth=0.0,
@@ -43,4 +42,6 @@ def paper() -> Composer:
 def paper_grad() -> Composer:
     """The paper's LAGO-grad: a gradient at every point, and a GP conditioned on them."""
     surrogate = _paper_surrogate(nu=3.5, max_slopes=1500)
-    return evolve(paper(), surrogate=surrogate, gradient_everywhere=True)
+    # Its EI has narrower peaks.
+    search = AcquisitionSearch(n_candidates=1500, n_starts=15, n_climbs=12)
+    return evolve(paper(), surrogate=surrogate, global_proposer=search, gradient_everywhere=True)

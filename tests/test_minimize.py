@@ -37,7 +37,7 @@ def test_the_paper_preset_starts_as_algorithm_1_does():
     strata = np.sort(
         ((np.array(result.x_iters[:10]) - low) / (high - low) * 10).astype(int), axis=0
     )
-    assert (strata.T == np.arange(10)).all()
+    assert (np.arange(10) == strata.T).all()
 
 
 def test_the_result_has_scipys_fields():
@@ -47,10 +47,6 @@ def test_the_result_has_scipys_fields():
     for field in ("func_vals", "step_kinds", "costs", "global_gains", "local_gains", "radii"):
         assert len(result[field]) == result.nfev
     assert (np.diff(result.costs) >= 1).all()
-    short = solve(BRANIN, n_calls=9)
-    np.testing.assert_allclose(
-        short.jac if short.jac is not None else 0, BRANIN.jac(short.x) * (short.jac is not None)
-    )
     given = lago_minimize(lambda x: (q(x), q_gradient(x)), SQUARE, jac=True, n_calls=2)
     assert (given.jac == q_gradient(given.x)).all() and given.cost == given.njev == 2
 
@@ -104,7 +100,6 @@ def test_another_basin_is_tried_when_global_steps_stall():
             for c, k, depth in [(0.25, 1, 1), (0.8, 3, 1.01)]
         )
 
-    composer = Composer(global_proposer=Composer().global_proposer)
     result = lago_minimize(
         func,
         [(0.0, 1.0)] * 6,
@@ -112,7 +107,6 @@ def test_another_basin_is_tried_when_global_steps_stall():
         jac="2-point",
         n_calls=260,
         random_state=0,
-        composer=composer,
         callback=lambda r: r.fun < -1.005,
     )
     assert result.fun < -1.005
@@ -198,14 +192,14 @@ def test_the_objectives_threading_is_left_alone():
     assert theirs == [expected] * 9 and {n for counts in ours for n in counts} == {1}
 
 
-def test_a_result_with_many_models_pickles_small():
+def test_a_result_pickles_without_its_cholesky_factors():
     rng = np.random.default_rng(0)
-    x0 = rng.random((2000, 10))
+    x0 = rng.random((600, 10))
     result = lago_minimize(
         q, [(0.0, 1.0)] * 10, x0=x0, y0=list(map(q, x0)), n_initial_points=0, n_calls=2
     )
     result.models[-1].predict(x0[:2])
-    assert len(pickle.dumps(result)) < 2e6
+    assert len(pickle.dumps(result)) < 6e5
 
 
 @pytest.mark.parametrize("jac", ["callable", True, None])

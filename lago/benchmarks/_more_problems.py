@@ -75,6 +75,11 @@ def _goldstein_price(x: NDArray[Any]) -> Any:
     return first * (30 + (2 * a - 3 * b) ** 2 * last)
 
 
+def _steep(x: NDArray[Any]) -> Any:
+    """Eight basins, under values that span fourteen decades."""
+    return 1e5 * exp(styblinski_tang(x) / 15)
+
+
 def _camel(x: NDArray[Any]) -> Any:
     a, b = x
     return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2
@@ -154,6 +159,7 @@ TUNING = [
     Problem("rosenbrock-4", [(-2.0, 3.0)] * 4, rosenbrock, [1] * 4),
     Problem("beale", [(-4.5, 4.5)] * 2, _beale, [3, 0.5]),
     Problem("goldstein-price", [(-2.0, 2.0)] * 2, _goldstein_price, [0, -1]),
+    Problem("steep-3", [(-5.0, 5.0)] * 3, _steep, [-2.9] * 3),
     Problem("camel", [(-3.0, 3.0), (-2.0, 2.0)], _camel, [0.09, -0.71]),
     Problem("hartmann-3", [(0.0, 1.0)] * 3, _hartmann_3, [0.11, 0.56, 0.85]),
     Problem("hartmann-6", [(0.0, 1.0)] * 6, _hartmann_6, [0.2, 0.15, 0.48, 0.28, 0.31, 0.66]),

@@ -18,7 +18,6 @@ def _changed(composer: Composer, strategy: str, **fields: Any) -> Composer:
 _DEFAULT = Composer()
 ABLATIONS = {
     "no-persist": _changed(_DEFAULT, "selector", persist=False),
-    "no-share": _changed(_DEFAULT, "selector", share=0.0),
     "no-other-basins": _changed(_DEFAULT, "selector", other_basins=False),
     "no-thrift": _changed(_DEFAULT, "local_proposer", thrifty=False),
     "no-curvature-guard": _changed(_DEFAULT, "local_proposer", guard_curvature=False),
@@ -27,7 +26,6 @@ ABLATIONS = {
     "no-warp": _changed(_DEFAULT, "surrogate", warp=False),
     "no-quadratic-trend": _changed(_DEFAULT, "surrogate", trend="constant"),
     "no-slopes": _changed(_DEFAULT, "surrogate", max_slopes=0),
-    "paper-filter": evolve(_DEFAULT, data_filter=paper().data_filter),
     "design-5d": evolve(_DEFAULT, design_per_dim=5),
 }
 GAMMAS = {f"paper-gamma-{g:g}": _changed(paper(), "selector", gamma=g) for g in (0.1, 10, 100)}
@@ -38,7 +36,6 @@ _NAMED = {
     **ABLATIONS,
     **GAMMAS,
     "paper-nu-0": _changed(paper(), "data_filter", nu=0.0),
-    "paper-7/2": _changed(paper(), "surrogate", nu=3.5),
     "bo-local-acq": evolve(paper(), selector=SwitchOnEI()),
     "bo-local-split": evolve(paper(), selector=SwitchOnBudget()),
 }

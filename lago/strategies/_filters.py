@@ -12,19 +12,18 @@ from lago._records import Array, Mask, Task
 class LengthscaleFilter(DataFilter):
     """Keeps the centre and everything more than ν lengthscales from it.
 
-    With a noisy task it keeps everything, since close points then average the noise out.
+    As in the paper, rejected trials are left out. With a noisy task it keeps everything, since
+    close points then average the noise out.
 
     Attributes:
         nu: The paper's ν.
-        keep_rejected: Let the surrogate see rejected trials that lie far enough away.
     """
 
-    nu: float = field(default=0.03, validator=number())
-    keep_rejected: bool = True
+    nu: float = field(default=0.1, validator=number())
 
     @property
     def sees_rejected(self) -> bool:
-        return self.keep_rejected
+        return False
 
     def select(self, points: Array, centre: int, lengthscale: Array | float, task: Task) -> Mask:
         keep = task.distance(points, points[centre], lengthscale) > self.nu

@@ -11,7 +11,7 @@ from lago._records import Proposal
 from lago._run import Run
 
 # A descent keeps the turn until this many of its steps in a row have gone badly.
-_MAX_FAILURES = 5
+_MAX_FAILURES = 12
 # The last of the budget, in local steps, goes to an unfinished region.
 _RESERVE_STEPS = 10
 
@@ -24,26 +24,23 @@ class GammaSelector(Selector):
         gamma: The paper's γ. A larger one favours local steps.
         persist: Give a descent the turn while it makes progress, and at the end of the budget.
             Otherwise its last digits, whose gain is tiny, wait for EI to decay everywhere.
-        share: Also give it the turn while local steps have had less than this share of the cost.
+            Turn it off to let γ decide every step.
         other_basins: When global steps stall, descend from a good point far from any better
             one. That descent loses the turn once it cannot win.
     """
 
     gamma: float = field(default=1.0, validator=number())
     persist: bool = True
-    share: float = field(default=0.35, validator=number(0, 1))
     other_basins: bool = True
 
     def choose(self, local: Proposal, global_: Proposal, run: Run) -> Proposal:
         return global_ if global_.gain > self.gamma * run.gain_over_best(local) else local
 
     def explores(self, run: Run) -> bool:
-        if run.local is None or run.region is None or _cannot_win(run):
+        if not self.persist or run.local is None or run.region is None or _cannot_win(run):
             return True
         reserve = _RESERVE_STEPS * (1 + run.task.gradient_cost)
-        if self.persist and (run.region.failures <= _MAX_FAILURES or run.budget_left <= reserve):
-            return False
-        return run.local_cost >= self.share * (run.local_cost + run.global_cost)
+        return run.region.failures >= _MAX_FAILURES and run.budget_left > reserve
 
     def next_centre(self, run: Run) -> int | None:
         if run.best not in run.refined:

@@ -137,6 +137,7 @@ class AcquisitionSearch(GlobalProposer):
             trials = _pushed_out(points + (slopes / norms[:, None]) * lengths[:, None], run)
             new_heights, new_slopes = survey(trials)
             better = (new_heights > heights) & run.is_outside(trials)
+            better &= [run.task.allows(x) for x in trials]
             moves = trials - points
             bend = (
                 np.maximum(((slopes - new_slopes) * moves).sum(axis=1), 0) + 1e-150 * norms + 1e-300

@@ -1,0 +1,82 @@
+"""The problems are what they claim, and the runner counts and resumes."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from support import BRANIN, central_differences
+
+from lago import Composer
+from lago.benchmarks import PROBLEMS
+from lago.benchmarks.__main__ import main
+from lago.benchmarks._meter import Finished, Meter
+from lago.benchmarks._tables import expected_cost
+from lago.strategies import LocalOnly
+
+MINE = Composer(selector=LocalOnly())
+PUBLISHED = {
+    "branin": 5 / (4 * np.pi),
+    "perturbed-branin": 5 / (4 * np.pi),
+    "styblinski-tang-10": -391.6616570377142,
+    "goldstein-price": 3,
+    **dict.fromkeys(["rosenbrock-2", "levy-2", "rastrigin-2", "griewank-2", "beale", "wood-4"], 0),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_gradient_and_minimum(name):
+    problem, rng = PROBLEMS[name], np.random.default_rng(0)
+    starts = rng.uniform(*np.transpose(problem.bounds), (4, len(problem.bounds)))
+    gradient = problem.jac(starts[0])
+    expected = central_differences(problem.func, starts[0])
+    np.testing.assert_allclose(gradient, expected, atol=1e-6 * np.abs(gradient).max() + 1e-8)
+    for start in [*starts, problem.minimizer]:
+        found = minimize(problem.func, start, jac=problem.jac, bounds=problem.bounds)
+        assert found.fun >= problem.minimum - 1e-12 * max(1, abs(problem.minimum))
+    if name in PUBLISHED:
+        assert problem.minimum == pytest.approx(PUBLISHED[name], abs=1e-12)
+
+
+def test_no_node_of_the_mesh_beats_the_pdes_minimum():
+    pde, ticks = PROBLEMS["pde"], np.linspace(0, 1, 51)
+    assert pde.minimum <= min(pde.func([a, b]) for a in ticks for b in ticks)
+    assert pde.minimizer == pytest.approx([0.88, 0.88], abs=0.005)
+
+
+def test_the_meter_charges_gradients_and_ends_the_run():
+    meter = Meter(BRANIN, budget=5, gradient_cost=2, target=1e-10)
+    meter.func([0, 0]), meter.jac([0, 0]), meter.func([3, 2])
+    with pytest.raises(Finished):
+        meter.jac([3, 2])
+    assert [cost for cost, _ in meter.trace] == [1, 4] and meter.cost == 4
+
+
+def test_expected_cost_charges_failures_to_the_successes():
+    solved, failed = (
+        {"cost": 50, "trace": [(1, 3.0), (20, 0.0)]},
+        {"cost": 100, "trace": [(1, 3.0)]},
+    )
+    assert expected_cost([solved, solved, failed]) == 70 and expected_cost([failed]) == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_researchers_composer_races_the_presets_and_the_race_resumes(tmp_path, capsys):
+    out, plot = tmp_path / "runs.jsonl", tmp_path / "race.png"
+    methods = ["test_benchmarks:MINE", "default", "slsqp"]
+    command = ["race", "--problems", "branin", "--methods", *methods, "--out", str(out), "--seeds"]
+    main([*command, "1"])
+    first = out.read_text() + '\n{"job": {"torn'
+    out.write_text(first)
+    main([*command, "2", "--plot", str(plot)])
+    assert out.read_text().startswith(first) and out.read_text().count('"trace"') == 6
+    row = capsys.readouterr().out.splitlines()[-3].split("|")
+    assert float(row[5]) == pytest.approx(float(row[2]) / float(row[4]), rel=0.06) and plot.exists()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [["--methods", "best"], ["--methods", "os:name"], ["--problems", "x"], ["--gradient", "none"]],
+)
+def test_bad_names_are_refused_at_once(words, capsys):
+    with pytest.raises(SystemExit):
+        main(["race", *words])
+    assert "error" in capsys.readouterr().err

@@ -1,0 +1,43 @@
+"""Noisy and stepped objectives."""
+
+import numpy as np
+import pytest
+from support import BRANIN, SQUARE, q, q_gradient
+
+from lago import LagoWarning, lago_minimize
+
+
+def noisy(function, deviation):
+    rng = np.random.default_rng(0)
+    return lambda x: function(x) + deviation * rng.normal()
+
+
+@pytest.mark.parametrize("jac", [None, BRANIN.jac])
+@pytest.mark.parametrize("kind", ["noise", "steps"])
+def test_an_undeclared_rough_objective_warns_once_and_does_not_drain_the_budget(kind, jac):
+    func = (
+        noisy(BRANIN.func, 0.3) if kind == "noise" else lambda x: np.floor(BRANIN.func(x) * 5) / 5
+    )
+    with pytest.warns(LagoWarning, match="noisy or stepped") as caught:
+        result = lago_minimize(func, BRANIN.bounds, jac=jac, n_calls=70, random_state=0, tol=0)
+    assert len(caught) == 1 and result.step_kinds.count("local") < result.nfev / 2
+    assert BRANIN.func(result.x) < BRANIN.minimum + 0.5
+
+
+@pytest.mark.parametrize("jac", [None, q_gradient])
+def test_local_steps_do_not_chase_gains_below_a_known_noise(jac):
+    result = lago_minimize(noisy(q, 0.01), SQUARE, jac=jac, noise=1e-4, n_calls=40, random_state=0)
+    assert (result.local_gains[np.array(result.step_kinds) == "local"] >= 0.01).all()
+    assert result.models[-1].noise_ == pytest.approx(1e-4) and q(result.x) < 0.02
+
+
+def test_an_unknown_noise_is_estimated():
+    result = lago_minimize(noisy(q, 0.01), SQUARE, noise="gaussian", n_calls=50, random_state=0)
+    assert 0.5e-4 < result.models[-1].noise_ < 2e-4
+
+
+def test_scikit_optimizes_way_of_saying_exact_costs_no_precision():
+    assert (
+        lago_minimize(BRANIN.func, BRANIN.bounds, noise=1e-10, n_calls=30, random_state=0).fun
+        < BRANIN.minimum + 1e-10
+    )
