@@ -26,7 +26,7 @@ def misfit(parameters):
 
 
 bounds = [(0.5, 5), (0, 2), (1, 15), (-2, 2)]
-descent = minimize(misfit, np.array([1.0, 0.2, 4.0, 0.0]), jac=True, bounds=bounds)
+descent = minimize(misfit, np.array([1.0, 0.2, 3.0, 0.0]), jac=True, bounds=bounds)
 result = lago_minimize(lambda x: misfit(np.array(x)), bounds, jac=True, n_calls=80, random_state=0)
 
 print(f"L-BFGS-B from a guess: misfit {descent.fun:.5f} at {np.round(descent.x, 3)}")

@@ -31,8 +31,8 @@ _LOCAL_SHARES = {
     "styblinski-tang-2": (11.4, 3.8, 1.0),
     "rosenbrock-2": (17.0, 6.2, 1.0),
     "levy-2": (2.1, 0.5, 1.0),
-    "rastrigin-2": (3.9, 2.0, 1.0),
-    "griewank-2": (1.9, 0.9, 1.0),
+    "rastrigin-2": (3.9, 2.0, 0.4),
+    "griewank-2": (1.9, 0.9, 0.4),
     "styblinski-tang-5": (1.5, 0.3, 0.06),
     "styblinski-tang-10": (1.0, 0.2, 0.02),
 }
