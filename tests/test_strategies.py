@@ -61,7 +61,7 @@ SHIPPED = {
         SwitchOnBudget(share=0.3),
         SwitchOnEI(threshold=1.0, patience=2),
     ],
-    "data_filter": [LengthscaleFilter(), KeepAll()],
+    "data_filter": [LengthscaleFilter(), paper().data_filter, KeepAll()],
 }
 CHECKS = {slot: getattr(testing, f"check_{slot}") for slot in SHIPPED}
 ALL = [(slot, s) for slot, strategies in SHIPPED.items() for s in strategies]

@@ -12,18 +12,19 @@ from lago._records import Array, Mask, Task
 class LengthscaleFilter(DataFilter):
     """Keeps the centre and everything more than ν lengthscales from it.
 
-    As in the paper, rejected trials are left out. With a noisy task it keeps everything, since
-    close points then average the noise out.
+    With a noisy task it keeps everything, since close points then average the noise out.
 
     Attributes:
-        nu: The paper's ν.
+        nu: The paper's ν, which it sets to 0.1.
+        keep_rejected: Let the surrogate see rejected trials that lie far enough away.
     """
 
-    nu: float = field(default=0.1, validator=number())
+    nu: float = field(default=0.03, validator=number())
+    keep_rejected: bool = True
 
     @property
     def sees_rejected(self) -> bool:
-        return False
+        return self.keep_rejected
 
     def select(self, points: Array, centre: int, lengthscale: Array | float, task: Task) -> Mask:
         keep = task.distance(points, points[centre], lengthscale) > self.nu

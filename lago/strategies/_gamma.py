@@ -58,7 +58,11 @@ def _cannot_win(run: Run) -> bool:
     better = run.values[before] < centre.value
     if not better.any():
         return False
-    if run.task.distance(run.points[before][better], centre.x).min() < 0.05:
+    rivals = run.points[before][better]
+    at_start, now = (
+        run.task.distance(rivals, x).min() for x in (run.points[run.starts[-1]], centre.x)
+    )
+    if now < min(0.05, 0.3 * at_start):
         return True
     steps = sum(e.kind == "local" for e in run.history[run.started_at :])
     return steps >= 2 and 30 * run.local.gain < centre.value - run.values.min()
@@ -78,8 +82,10 @@ def _loneliest_good_point(run: Run) -> int | None:
     """Nearest-better clustering: a point far from all better ones is likely in its own basin."""
     values = run.values
     unseen = [int(i) for i in np.argsort(values) if i not in run.refined and values[i] < np.inf]
+    # Every third time, only the very best: the better basin may be a ripple away.
+    n_good = 3 if len(run.starts) % 3 == 0 else min(max(3, len(unseen) // 2), 40)
     scores = {}
-    for rank, i in enumerate(unseen[: min(max(3, len(unseen) // 2), 40)], start=1):
+    for rank, i in enumerate(unseen[:n_good], start=1):
         better = run.points[values < values[i]]
         if len(better):
             scores[i] = np.linalg.norm(better - run.points[i], axis=1).min() / np.sqrt(rank)
