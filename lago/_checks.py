@@ -1,6 +1,7 @@
 """Checks of arguments, with messages that name them."""
 
 import math
+import pickle
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
@@ -58,3 +59,11 @@ def instance(kind: type) -> Validator:
             raise TypeError(f"`{attribute.name}` must be a {kind.__name__} object, got {value!r}")
 
     return check
+
+
+def pickles(item: Any) -> bool:
+    try:
+        pickle.dumps(item)
+    except (pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+        return False
+    return True

@@ -12,8 +12,7 @@ class Stencil:
     def __init__(self, step: Step, run: Run, per_axis: int) -> None:
         assert step.index is not None
         self.step, self.value = step, run.history[step.index].value
-        self.gradient_shape = step.x.shape
-        self.values: dict[bytes, float] = {}
+        self.answers: dict[bytes, tuple[Array, float]] = {}
         # Balance rounding against truncation, taking the values' spread for the curvature.
         known = run.values[run.values < np.inf]
         spread = float(np.median(known) - known.min()) or abs(self.value) or 1.0
@@ -32,14 +31,18 @@ class Stencil:
 
     @property
     def complete(self) -> bool:
-        return all(x.tobytes() in self.values for x in self.points)
+        return all(x.tobytes() in self.answers for x in self.points)
+
+    def add(self, probe: Array, evaluated_at: Array, value: float) -> None:
+        self.answers[probe.tobytes()] = (evaluated_at, value)
 
     def gradient(self) -> Array | None:
         """None if all probes along some coordinate failed."""
-        gradient = np.zeros(self.gradient_shape)
+        gradient = np.zeros(len(self.step.x))
         for axis, probes in self.probes.items():
-            pairs = [(x[axis] - self.step.x[axis], self.values[x.tobytes()]) for x in probes]
-            slopes = [(h, (value - self.value) / h) for h, value in pairs if value < np.inf]
+            answers = [self.answers[probe.tobytes()] for probe in probes]
+            usable = {x[axis] - self.step.x[axis]: value for x, value in answers if value < np.inf}
+            slopes = [(h, (value - self.value) / h) for h, value in usable.items() if h != 0]
             if len(slopes) == 2:
                 # A secant's slope is linear in its step: extrapolate to a step of zero.
                 (h, first), (k, second) = slopes

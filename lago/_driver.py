@@ -1,7 +1,8 @@
 """The loop that calls the objective, in this thread or through an executor."""
 
+import copy
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,20 @@ from attrs import define, field
 
 from lago._optimizer import Optimizer, Request
 from lago._result import Result
+
+
+def _evaluate(
+    function: Callable[..., Any], catch: tuple[type[BaseException], ...], *arguments: Any
+) -> Any:
+    """Runs on the worker, which alone can tell the objective's errors from the executor's."""
+    try:
+        outcome = function(*arguments)
+    except catch as error:
+        return error
+    # The objective may reuse its buffer before this result is collected.
+    if isinstance(outcome, tuple):
+        return tuple(map(copy.copy, outcome))
+    return copy.copy(outcome)
 
 
 @define(kw_only=True)
@@ -31,6 +46,8 @@ class Driver:
                 # Every result is told before the next point is chosen.
                 for future in [future for future in self.in_flight if future.done()]:
                     self._report(self._collect(future))
+                if self.stopped:
+                    self._cancel_unstarted()
                 has_room = len(self.in_flight) < self.n_parallel and not self.stopped
                 if has_room and (request := self.optimizer.request()):
                     self._submit(request)
@@ -43,32 +60,24 @@ class Driver:
             raise
 
     def _submit(self, request: Request) -> None:
-        function = self.functions[request.wants]
+        call = (self.functions[request.wants], self.catch, list(request.x), *self.args)
         if self.executor is not None:
-            future = self.executor.submit(function, list(request.x), *self.args)
+            future = self.executor.submit(_evaluate, *call)
         else:
             future = Future()
-            try:
-                future.set_result(function(list(request.x), *self.args))
-            except self.catch as error:
-                future.set_exception(error)
+            future.set_result(_evaluate(*call))
         self.in_flight[future] = request
 
     def _collect(self, future: Future[Any]) -> Result | None:
         """Tell a finished evaluation, and return the result if it was a value."""
         request = self.in_flight.pop(future)
-        try:
-            outcome = future.result()
-        except BrokenExecutor:
-            # It fails every evaluation in flight, whichever was to blame.
-            raise
-        except self.catch as error:
-            outcome = error
+        # An error of the executor's is the point's fault only if its very class is listed.
+        outcome = future.exception() if type(future.exception()) in self.catch else future.result()
         if outcome is None and request.wants != "value":
             raise ValueError(f"`{'jac' if request.wants == 'gradient' else 'hess'}` returned None")
         if request.wants != "value":
-            name = "grad" if request.wants == "gradient" else "hess"
-            self.optimizer.tell(request.x, **{name: outcome})
+            grad, hess = (outcome, None) if request.wants == "gradient" else (None, outcome)
+            self.optimizer.tell(request.x, grad=grad, hess=hess)
             return None
         if not self.value_has_gradient or isinstance(outcome, BaseException):
             return self.optimizer.tell(request.x, outcome)
@@ -91,10 +100,12 @@ class Driver:
         verdicts = [callback(result) for callback in self.callbacks]
         self.stopped = self.stopped or any(verdicts)
 
+    def _cancel_unstarted(self) -> None:
+        self.in_flight = {f: request for f, request in self.in_flight.items() if not f.cancel()}
+
     def _salvage(self) -> None:
         """Wait for the evaluations that have started. A second Ctrl-C skips this."""
-        running = [future for future in self.in_flight if not future.cancel()]
-        for future in as_completed(running):
-            if future.exception() is None or isinstance(future.exception(), self.catch):
-                with suppress(Exception):
-                    self._collect(future)
+        self._cancel_unstarted()
+        for future in as_completed(list(self.in_flight)):
+            with suppress(BaseException if future.exception() else Exception):
+                self._collect(future)

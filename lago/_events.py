@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from skopt import space as skopt_space
 
 from lago._axes import CategoricalAxis
+from lago._checks import LagoWarning
 from lago._composer import Halt
 from lago._journal import FORMAT, VERSION, Entry, JournalError
 from lago._ledger import Call
@@ -185,11 +187,18 @@ class Recording:
         With `in_step` it is also asked again wherever it was asked before, which rebuilds its
         state exactly. Once it answers differently, the rest of that sitting is plain data.
         """
+        with warnings.catch_warnings():
+            # They were given when the events were new.
+            warnings.simplefilter("ignore", LagoWarning)
+            self._play(search, in_step)
+
+    def _play(self, search: Search, in_step: bool) -> None:
         following = False
         for event in self.events:
             kind = event["event"]
             if kind == "start":
-                search.budget, following = event["n_calls"], in_step
+                search.begin_sitting(event["n_calls"])
+                following = in_step
             elif kind == "ask" and following:
                 following = _asks_the_same(search, event)
             elif kind == "withdraw":

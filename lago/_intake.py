@@ -24,7 +24,9 @@ def read_call(x: Point, y: Any, kind: str, per_second: bool) -> Call:
         entry = y.item() if hasattr(y, "item") else np.array(y).item()
         if isinstance(entry, str | bytes):
             raise TypeError
-        value = float(entry)
+        value = math.nan if np.ma.is_masked(y) else float(entry)
+    except OverflowError:
+        value = math.inf
     except (TypeError, ValueError, RuntimeError):
         name = "`y0` has" if kind == "given" else "its value `y` is"
         raise ValueError(f"`func` should return a scalar, but {name} {y!r}") from None

@@ -123,7 +123,10 @@ class Journal:
             _lock(file)
         except OSError:
             file.close()
-            raise JournalError(f"checkpoint {self.path} is in use by another live run") from None
+            raise JournalError(
+                f"checkpoint {self.path} is in use by another live run, or by an Optimizer "
+                f"in this one that was not closed"
+            ) from None
         _open_files.add(file)
         self._file = file
         self._release: Callable[[], Any] = weakref.finalize(self, file.close)

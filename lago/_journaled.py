@@ -30,7 +30,7 @@ class JournaledSearch:
             search.queue_initial(unpaid)
         # What was in flight when the last sitting ended goes out again first.
         self._orphans = list(search.pending)
-        search.budget = budget
+        search.begin_sitting(budget)
         self._write(events.start_event(search))
         stored = set(search.calls_at)
         for call in given:
@@ -51,6 +51,11 @@ class JournaledSearch:
             self._write(events.ask_event(search.space, outcome, lie), durable=False)
             self._orphans.pop()
         return outcome
+
+    def leave_orphans_pending(self) -> list[Order]:
+        """Someone is still working on them."""
+        orphans, self._orphans = self._orphans, []
+        return orphans
 
     def withdraw(self, order: Order) -> None:
         self._apply(events.withdraw_event(self.search.space, order), self.search.withdraw, order)

@@ -1,12 +1,10 @@
 """`load_result`."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from lago._checks import LagoWarning
 from lago._composer import Composer
 from lago._events import Recording
 from lago._journal import JournalError, parse
@@ -33,9 +31,7 @@ def load_result(checkpoint: str | os.PathLike[str]) -> Result:
     search = Search(
         space, composer, Run(SpaceTask(space.n_columns, space=space)), None, gradient_cost
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LagoWarning)
-        recording.play(search, in_step=False)
+    recording.play(search, in_step=False)
     source = ModelSource(composer.surrogate, search.evaluations, space.varying)
     return make_result(
         search,

@@ -96,7 +96,7 @@ def lago_minimize(
         executor: A `concurrent.futures.Executor` to evaluate on. It is not shut down.
         n_parallel: How many evaluations to keep in flight on it.
     """
-    arguments = plain_arguments(locals()) | {"func": func, "acq_func": acq_func}
+    arguments = plain_arguments(locals()) | {"func": func}
     if not callable(func):
         raise TypeError(f"`func` must be callable, got {func!r}")
     if not callable(jac):
@@ -142,11 +142,6 @@ def lago_minimize(
         y0=y0,
         checkpoint=checkpoint,
     )
-    if callable(acq_func):
-        arguments["acq_func"] = None
-    arguments["acq_func_kwargs"] = {
-        k: arguments[k] for k in ("xi", "kappa") if arguments[k] is not None
-    }
     optimizer.specs = {"args": arguments, "function": "lago_minimize"}
     progress = Progress(n_calls) if verbose else None
     functions = {"value": func, "gradient": jac, "hessian": hess}

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -52,7 +53,8 @@ class Optimizer:
     Arguments mean what they do in `lago_minimize`, except for these.
 
     Args:
-        acq_func_kwargs: `xi`, `kappa`, and `eta` for "gp_hedge".
+        acq_func_kwargs: `xi`, `kappa`, and `eta` for "gp_hedge". This and `acq_func` are also
+            attributes, which may be changed during a run.
         acq_optimizer_kwargs: `n_points`, `n_restarts_optimizer` and `n_jobs`.
         avoid_duplicates: Must be true.
         jac: How gradients reach `tell`. None finds out from what is told. "on-request": when
@@ -107,12 +109,14 @@ class Optimizer:
         search_options = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(search_options.pop("n_jobs", n_jobs))
         chosen = options.read_composer(composer, tol, hess)
+        self.acq_func, self.acq_func_kwargs = acq_func, acq_func_kwargs
+        self._acquisition = (acq_func, copy.copy(acq_func_kwargs))
+        self._proposer_for = partial(
+            options.read_global_proposer, chosen.global_proposer, search_options
+        )
+        surrogate = options.read_surrogate(base_estimator, chosen, self._n_jobs, space.varying)
         chosen = evolve(
-            chosen,
-            surrogate=options.read_surrogate(base_estimator, chosen, self._n_jobs),
-            global_proposer=options.read_global_proposer(
-                chosen.global_proposer, acq_func, acq_func_kwargs, search_options
-            ),
+            chosen, surrogate=surrogate, global_proposer=self._proposer_for(*self._acquisition)
         )
         task = SpaceTask(space.n_columns, noise=options.read_noise(noise), space=space)
         seed = options.read_seed(random_state)
@@ -163,13 +167,20 @@ class Optimizer:
         self._intake = Intake(self._journaled, per_second)
         self._source = ModelSource(chosen.surrogate, self._search.evaluations, space.varying)
         self._models: deque[ResultModel] = deque(maxlen=model_queue_size)
-        self._modelled = 0
+        self._modelled = max(len(given) - 1, 0)
+        self._was_told = False
+        self.n_initial_points_ = n_initial
         self._halt: Halt | None = None
         self._answers: dict[tuple[int | None, str | None], list[Point]] = {}
         self._asked_at: dict[Order, int] = {}
-        self._add_model()
+        self._add_models(each=True)
 
     def _next_order(self, may_stop: bool, lie: float | None = None) -> Order | None:
+        if self._acquisition != (self.acq_func, self.acq_func_kwargs):
+            self._search.use_global_proposer(
+                self._proposer_for(self.acq_func, self.acq_func_kwargs)
+            )
+            self._acquisition = (self.acq_func, copy.copy(self.acq_func_kwargs))
         outcome = self._journaled.next_order(may_stop, lie)
         self._halt = outcome if isinstance(outcome, Halt) else None
         return None if isinstance(outcome, Halt) else outcome
@@ -213,10 +224,17 @@ class Optimizer:
 
     def _ask_batch(self, size: int, lie: float | None) -> list[Point]:
         search = self._search
+        if self._was_told:
+            # As within one process, a tell moves `ask` on from what it gave before.
+            orphans = self._journaled.leave_orphans_pending()
+            self._asked_at |= dict.fromkeys(orphans, len(search.ledger.calls))
         points: list[Point] = []
         while len(points) < size and (order := self._next_order(may_stop=False, lie=lie)):
             self._asked_at[order] = len(search.ledger.calls) + size
             points.append(order.x)
+        if 0 < len(points) < size:
+            message = f"Only {len(points)} of the {size} points can be asked for now."
+            warnings.warn(message, LagoWarning, stacklevel=3)
         if points:
             return points
         if self._halt is Halt.BUDGET:
@@ -235,7 +253,7 @@ class Optimizer:
         Pass the value `y` for an exact answer. Without it, a global point that turns out to be
         the best is asked for a second time, for its gradient alone.
         """
-        (point,), _ = self._search.space.points(x, "x")
+        (point,), _ = self._points(x)
         value = None if y is None else read_call(point, y, "told", self._intake.per_second).value
         return self._search.wants_gradient(point, value)
 
@@ -252,15 +270,19 @@ class Optimizer:
             grad: The gradient, or a list in which some may be None.
             hess: The Hessian, likewise.
         """
-        points, several = self._search.space.points(x, "x")
+        points, several = self._points(x)
+        self._was_told = True
         check_count("len(x)", len(points), 0, MAX_EVALUATIONS)
         self._answers.clear()
         self._halt = None
         self._intake.tell(points, several, y=y, grad=grad, hess=hess)
         self._give_up_on_overdue()
         if fit:
-            self._add_model()
+            self._add_models(each=False)
         return self.get_result()
+
+    def _points(self, x: Any) -> tuple[list[Point], bool]:
+        return self._search.space.points(x, "x", [order.x for order in self._search.pending])
 
     def _give_up_on_overdue(self) -> None:
         """Callers of `ask` need not answer, and a local step must not wait for ever."""
@@ -270,11 +292,14 @@ class Optimizer:
             if len(search.ledger.calls) > asked_at + _OVERDUE:
                 self._journaled.withdraw(order)
 
-    def _add_model(self) -> None:
-        run, n_calls = self._search.run, len(self._search.ledger.calls)
-        if n_calls > self._modelled and len(run.history) >= run.n_initial and run.kept:
-            self._modelled = n_calls
-            self._models.append(ResultModel(self._source, len(run.history), run.task.noise))
+    def _add_models(self, each: bool) -> None:
+        """One for the evaluations that have none yet, or one for each of them."""
+        run = self._search.run
+        sizes = range(max(self._modelled + 1, run.n_initial), len(run.history) + 1)
+        for size in sizes if each else sizes[-1:]:
+            if run.values[:size].min() < np.inf:
+                self._modelled = size
+                self._models.append(ResultModel(self._source, size, run.task.noise))
 
     def run(self, func: Callable[[Point], Any], n_iter: int = 1) -> Result:
         """Ask and tell `n_iter` times, or until nothing is left to ask.
@@ -310,7 +335,13 @@ class Optimizer:
         It goes on exactly as this one would, unless it is given a new `random_state`.
         """
         search = self._search
-        shared = [*search.space.constraints, search.composer, search.active, *search.space.axes]
+        shared = [
+            *search.space.constraints,
+            search.composer,
+            search.active,
+            self._proposer_for,
+            *search.space.axes,
+        ]
         twin = copy.deepcopy(self, {id(self._journal): None} | {id(item): item for item in shared})
         if (seed := options.read_seed(random_state)) is not None:
             twin._search.run = evolve(twin._search.run, seed=seed)

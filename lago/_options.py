@@ -2,17 +2,18 @@
 
 import copy
 import warnings
-from numbers import Integral, Number
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 from attrs import asdict, evolve
-from skopt.space import Dimension
+from skopt.space import Space
 from skopt.utils import cook_estimator
 
-from lago._checks import LagoWarning, check_choice, check_count, check_number
+from lago._checks import LagoWarning, check_choice, check_count, check_number, pickles
 from lago._composer import Composer
 from lago._interfaces import GlobalProposer, Surrogate
+from lago._records import Mask
 from lago._result_model import ResultModel
 from lago.local import NewtonTrustRegion, TrustRegion, sr1
 from lago.presets import paper, paper_grad
@@ -46,7 +47,9 @@ def read_composer(composer: Any, tol: float | None, hess: bool) -> Composer:
     return chosen
 
 
-def read_surrogate(base_estimator: Any, composer: Composer, n_jobs: int) -> Surrogate:
+def read_surrogate(
+    base_estimator: Any, composer: Composer, n_jobs: int, columns: Mask
+) -> Surrogate:
     if isinstance(base_estimator, str):
         name = base_estimator.upper()
         advice = (
@@ -60,7 +63,11 @@ def read_surrogate(base_estimator: Any, composer: Composer, n_jobs: int) -> Surr
         return base_estimator.source.surrogate
     if all(composer.surrogate != preset().surrogate for preset in _PRESETS.values()):
         raise ValueError("`base_estimator` and the surrogate of `composer` conflict: give only one")
-    return base_estimator if isinstance(base_estimator, Surrogate) else Regressor(base_estimator)
+    return (
+        base_estimator
+        if isinstance(base_estimator, Surrogate)
+        else Regressor(base_estimator, _columns=columns)
+    )
 
 
 def _known(name: str, given: Any, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -85,7 +92,7 @@ def read_search_options(acq_optimizer: Any, given: Any) -> dict[str, Any]:
 
 
 def read_global_proposer(
-    proposer: GlobalProposer, acq_func: Any, given: Any, fields: dict[str, Any]
+    proposer: GlobalProposer, fields: dict[str, Any], acq_func: Any, given: Any
 ) -> GlobalProposer:
     settings = _known("acq_func_kwargs", given, ("xi", "kappa", "eta"))
     if acq_func is None and not settings and not fields:
@@ -155,7 +162,7 @@ def read_n_jobs(n_jobs: Any) -> int:
 
 
 def plain_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
-    """For `specs`, which must pickle: plain data is copied, and any other object is described."""
+    """For `specs`, which must pickle: data is copied, and any other object is only named."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -164,8 +171,9 @@ def plain_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
             return {key: plain(entry) for key, entry in value.items()}
         if isinstance(value, np.ndarray):
             return plain(value.tolist())
-        if isinstance(value, Dimension):
-            return copy.copy(value)
-        return value if isinstance(value, str | Number | None) else f"<{type(value).__name__}>"
+        if isinstance(value, Space):
+            return plain(value.dimensions)
+        is_data = not callable(value) and pickles(value)
+        return copy.copy(value) if is_data else f"<{type(value).__name__}>"
 
     return {name: plain(value) for name, value in arguments.items() if name not in ("self", "args")}

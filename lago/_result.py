@@ -1,13 +1,13 @@
 """The result of a run."""
 
 import copy
-import pickle
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from lago._checks import pickles
 from lago._search import Search
 
 
@@ -98,11 +98,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
 
 def _portable(space: Any) -> Any:
     """A copy for the result, which must pickle even if the constraint does not."""
-    constraint = space.constraint
-    try:
-        pickle.dumps(constraint)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        constraint = None
+    constraint = space.constraint if pickles(space.constraint) else None
     portable = copy.copy(space)
     portable.dimensions, portable.constraint = list(map(copy.copy, space.dimensions)), constraint
     return portable

@@ -64,16 +64,24 @@ class ResultModel(GaussianProcessRegressor):  # type: ignore[misc]
             data = [e for e, keep in zip(data, apart, strict=True) if keep]
         return self.source.surrogate.fit(data, Task(points.shape[1], noise=self.noise), None)
 
-    def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
-        """The mean, and with `return_std` the standard deviation as well."""
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False
+    ) -> Array | tuple[Array, Array]:
+        """The mean, and the standard deviation or the covariance if asked for."""
         points = np.asarray(X, dtype=float)[:, self.source.columns]
         posterior, chunks = self._posterior, np.array_split(points, 1 + len(points) // _CHUNK)
-        if not return_std:
+        if not (return_std or return_cov):
             return posterior.unwarp(np.concatenate([posterior.mean(chunk) for chunk in chunks]))
         mean, std = np.hstack([posterior.predict(chunk) for chunk in chunks])
         # The deviation is stretched by the warp's slope at the mean.
         centre = posterior.unwarp(mean)
-        return centre, np.maximum((centre - posterior.unwarp(mean - 1e-3 * std)) * 1e3, std)
+        std = np.maximum((centre - posterior.unwarp(mean - 1e-3 * std)) * 1e3, std)
+        if not return_cov:
+            return centre, std
+        inner = np.asarray(X) if self.regressor_.n_features_in_ > points.shape[1] else points
+        covariance = self.regressor_.predict(inner, return_cov=True)[1]
+        stretch = std / np.sqrt(np.maximum(covariance.diagonal(), 1e-12))
+        return centre, covariance * np.outer(stretch, stretch)
 
     @cached_property
     def y_train_std_(self) -> float:

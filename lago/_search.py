@@ -15,16 +15,16 @@ from lago._checks import LagoWarning
 from lago._composer import Composer, Halt
 from lago._differences import Stencil
 from lago._gradient_check import Miss, is_wrong, miss_at
+from lago._interfaces import GlobalProposer
 from lago._ledger import Call, Ledger
 from lago._records import Array, Evaluation
 from lago._run import Run, Step
-from lago._space import Point, Space
+from lago._space import ROUNDING, Point, Space
 from lago._transitions import amend, record, settle, withdraw, without_region
 from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
 _logger = logging.getLogger("lago")
 _PROBES_PER_AXIS = {"2-point": 1, "3-point": 2}
-_ROUNDING = 0.005
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -93,6 +93,18 @@ class Search:
         if run.starts and before.local_proposer != self.active.local_proposer:
             run = without_region(run)
         self.run = run
+
+    def begin_sitting(self, budget: float) -> None:
+        """The script starts, or starts again: perhaps with a `jac` that has been mended."""
+        self.budget = budget
+        if self.jac_is_wrong:
+            self.jac_is_wrong, self.misses = False, []
+            self._use_jac(self.jac is True or self.jac == "on-request")
+
+    def use_global_proposer(self, proposer: GlobalProposer) -> None:
+        self.composer = evolve(self.composer, global_proposer=proposer)
+        self.active = evolve(self.active, global_proposer=proposer)
+        self.run = evolve(self.run, last_global=None)
 
     def _price(self, wants: str) -> float:
         if wants == "value":
@@ -172,7 +184,7 @@ class Search:
         for probe in stencil.points:
             x = self.space.decode(probe)
             if (key := self.key(x)) in self.calls_at:
-                stencil.values[probe.tobytes()] = self.calls_at[key].value
+                stencil.add(probe, probe, self.calls_at[key].value)
             else:
                 self.queue.append(Order(x, key, Step(probe, "probe"), stencil))
         if stencil.complete:
@@ -181,7 +193,7 @@ class Search:
     def _finish(self, stencil: Stencil, gradient: Array | None) -> None:
         self.queue = [order for order in self.queue if order.stencil is not stencil]
         if stencil.step in self.run.pending and stencil.step.index is not None:
-            cost = len(stencil.values) * self._price("value")
+            cost = len(stencil.answers) * self._price("value")
             self.run = amend(self.run, stencil.step.index, cost, gradient=gradient)
             self.run = settle(self.run, stencil.step)
 
@@ -198,12 +210,11 @@ class Search:
         key = self.key(x)
         orders = [order for order in self.pending + self.queue if order.wants == wants]
         exact = next((order for order in orders if order.key == key), None)
-        near = [order for order in orders if order in self.pending and order.stencil is None]
+        near = [order for order in orders if order in self.pending]
         if exact or wants != "value" or not near:
             return exact
-        # A point may be rounded on its way to the objective, say in an input file.
         gaps = self.run.task.distance(np.array([o.step.x for o in near]), self.space.encode(x))
-        return near[gaps.argmin()] if gaps.min() < _ROUNDING else None
+        return near[gaps.argmin()] if gaps.min() < ROUNDING else None
 
     def _claim(self, x: Point, wants: str) -> Order | None:
         order = self.find(x, wants)
@@ -222,7 +233,7 @@ class Search:
             self._record(order.step if order else None, self.space.encode(call.x), call)
         in_cube = None if gradient is None else self._accept_gradient(call, gradient, 0.0)
         if order is not None and order.stencil is not None:
-            order.stencil.values[order.step.x.tobytes()] = call.value
+            order.stencil.add(order.step.x, self.space.encode(call.x), call.value)
             # A probe that brings its own gradient is close enough to lend it.
             if in_cube is not None or order.stencil.complete:
                 self._finish(
@@ -265,11 +276,9 @@ class Search:
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
         in_cube = self.space.gradient_in_cube(call.x, gradient)
-        if call.failure or not np.isfinite(in_cube).all():
+        if call.failure or self.jac_is_wrong or not np.isfinite(in_cube).all():
             return None
         call.gradient = gradient
-        if self.jac_is_wrong:
-            return None
         # A journal may hold gradients that this run has no means to ask for.
         if not self.jac_is_usable and self.jac in (None, True, "on-request"):
             self._use_jac(True)
@@ -284,6 +293,8 @@ class Search:
 
     def _distrust_jac(self) -> None:
         self.jac_is_wrong = True
+        for call in self.ledger.calls:
+            call.gradient = None
         history = tuple(evolve(e, gradient=None, hessian=None) for e in self.run.history)
         run = evolve(self.run, history=history, requested=frozenset(), fitted_at=0)
         self.run = without_region(run)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +16,8 @@ from lago._axes import Axis, CategoricalAxis, IntegerAxis, RealAxis
 from lago._records import Array, Mask, Task
 
 MAX_COLUMNS = 200
+# How far, in the unit cube, a point may move on its way to the objective, say in an input file.
+ROUNDING = 0.005
 Point = list[Any]
 Constraint = Callable[[Point], Any]
 
@@ -60,6 +62,8 @@ def _dimension(given: Any, pairs_are_real: bool) -> Any:
         return dimension
     if not np.isfinite(float(dimension.high) - float(dimension.low)):
         raise ValueError(f"bounds must be finite, got {dimension.bounds}")
+    if isinstance(dimension, skopt_space.Integer) and max(map(abs, dimension.bounds)) > 2**53:
+        raise ValueError(f"integer bounds must be within ±2**53, got {dimension.bounds}")
     if dimension.prior == "log-uniform" and dimension.low <= 0:
         raise ValueError(f"log-uniform bounds must be positive, got {dimension.bounds}")
     dimension.set_transformer("normalize")
@@ -152,7 +156,18 @@ class Space:
     def allows(self, point: Point) -> bool:
         return all(constraint(list(point)) for constraint in self.constraints)
 
-    def points(self, given: Any, name: str) -> tuple[list[Point], bool]:
+    def _undo_overshoot(self, point: Point, asked: Sequence[Point]) -> None:
+        """A bound that was asked for may come back rounded to just beyond itself."""
+        for i, axis in self.reals.items():
+            if i < len(point) and _is_number(point[i]):
+                inside = min(max(float(point[i]), axis.low), axis.high)
+                near = 0 < abs(float(point[i]) - inside) < ROUNDING * (axis.high - axis.low)
+                if near and any(x[i] == inside for x in asked):
+                    point[i] = inside
+
+    def points(
+        self, given: Any, name: str, asked: Sequence[Point] = ()
+    ) -> tuple[list[Point], bool]:
         """One point or several as a list of checked points, and whether it was several."""
         if isinstance(given, np.ndarray):
             given = given.tolist()
@@ -171,6 +186,7 @@ class Space:
             else [list(given)]
         )
         for point in points:
+            self._undo_overshoot(point, asked)
             self.encode(point, name)
             if not self.allows(point):
                 raise ValueError(f"`{name}` breaks `space_constraint` at {point}")
@@ -181,7 +197,8 @@ class Space:
         d, reals = len(self.axes), list(self.reals)
         shapes = dict.fromkeys([(d,) * order, (len(reals),) * order])
         try:
-            array = np.array(given, dtype=float, ndmin=order)
+            filled = np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given
+            array = np.array(filled, dtype=float, ndmin=order)
         except (TypeError, ValueError):
             raise ValueError(f"`{name}` must give an array of numbers, got {given!r}") from None
         if array.shape not in shapes:

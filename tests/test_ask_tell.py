@@ -188,6 +188,27 @@ def test_bayes_search_cv_runs_on_it():
 
 def test_bayes_search_cv_survives_a_space_smaller_than_its_budget():
     search = LagoSearchCV(SVC(), {"degree": (1, 3)}, n_iter=6, n_points=2, cv=2, random_state=0)
-    with pytest.warns(LagoWarning, match="has been evaluated at"):
+    with pytest.warns(LagoWarning) as caught:
         search.fit(*load_iris(return_X_y=True))
+    assert "Only 1 of" in str(caught[0].message) and "evaluated at" in str(caught[-1].message)
     assert {p["degree"] for p in search.cv_results_["params"]} == {1, 2, 3}
+
+
+@pytest.mark.parametrize("jac", [None, "2-point", "3-point"])
+def test_rounded_probes_and_a_bound_rounded_outwards_still_count(jac):
+    optimizer = Optimizer([(0.0, np.pi), (0.0, 1.0)], jac=jac, random_state=0)
+    for _ in range(30):
+        x = [round(v, 12) for v in optimizer.ask()]
+        result = optimizer.tell(x, (x[1] - 0.3) ** 2 - x[0])
+    assert "told" not in result.step_kinds and result.fun < -np.pi + 1e-10
+    with pytest.raises(ValueError, match="bounds"):
+        Optimizer([(0.0, np.pi)]).tell([round(np.pi, 12)], 0.0)
+
+
+def test_the_acquisition_can_be_changed_during_a_run():
+    optimizer = started(acq_func="LCB", acq_func_kwargs={"kappa": 1.0})
+    before = optimizer.ask(2)
+    optimizer.acq_func_kwargs["kappa"] = 1e4
+    optimizer.update_next()
+    assert optimizer.ask(2)[1] != before[1]
+    assert optimizer.composer.global_proposer.acquisition.kappa == 1e4

@@ -16,7 +16,7 @@ import pytest
 from skopt.space import Categorical, Integer, Real
 from support import BRANIN, SQUARE, Counted, assert_no_repeats, never, q
 
-from lago import JournalError, Optimizer, lago_minimize, load_result
+from lago import JournalError, LagoWarning, Optimizer, lago_minimize, load_result
 
 FIXTURE = Path(__file__).parent / "data" / "journal-v1.jsonl"
 FIXTURE_SPACE = [
@@ -45,6 +45,7 @@ def assert_same(result, expected):
         expected.njev,
         expected.status,
     )
+    assert len(result.models) == len(expected.models)
     np.testing.assert_array_equal(result.local_gains, expected.local_gains)
 
 
@@ -298,3 +299,21 @@ def test_the_version_1_file_opens_whole(path):
     resumed = lago_minimize(lambda x: 9.0, FIXTURE_SPACE, n_calls=loaded.cost + 2, checkpoint=path)
     assert list(resumed.func_vals) == [*values, 9, 9] and (1, 2) in [x[2] for x in resumed.x_iters]
     assert path.read_bytes().startswith(FIXTURE.read_bytes())
+
+
+def test_a_mended_gradient_is_used_after_a_resume(path):
+    with pytest.warns(LagoWarning, match="jac"):
+        run(path, jac=lambda x: -BRANIN.jac(x), n_calls=30)
+    jac = Counted(BRANIN.jac)
+    result = run(path, jac=jac, n_calls=55)
+    assert len(jac.points) > 2 and result.fun < BRANIN.minimum + 1e-10
+
+
+def test_a_script_that_tells_one_job_is_not_handed_another_running_one(path):
+    with Optimizer(SQUARE, checkpoint=path) as optimizer:
+        running = optimizer.ask(4)
+    with Optimizer(SQUARE, checkpoint=path) as optimizer:
+        assert optimizer.ask(4) == running
+    with Optimizer(SQUARE, checkpoint=path) as optimizer:
+        optimizer.tell(running[0], 1.0)
+        assert optimizer.ask() not in running

@@ -80,8 +80,8 @@ def test_rescaling_changes_nothing_beyond_rounding(factor, offset, stretch):
 
 
 def test_tol_trades_cost_for_accuracy_and_zero_spends_everything():
-    loose, tight, none = (solve(BRANIN, n_calls=150, tol=tol) for tol in (0.1, 1e-9, 0))
-    assert loose.cost < tight.cost < none.cost == 150
+    loose, tight, none = (solve(BRANIN, n_calls=220, tol=tol) for tol in (0.1, 1e-9, 0))
+    assert loose.cost < tight.cost < none.cost == 220
 
 
 def test_the_end_of_the_budget_goes_to_polishing():

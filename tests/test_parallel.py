@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from distributed import Client, KilledWorker, LocalCluster
 from support import BRANIN, SQUARE, assert_no_repeats, q, q_gradient
@@ -180,3 +181,35 @@ lago_minimize(
     assert killed.returncode == -signal.SIGKILL and marker.exists() and stored.nfev == 12
     assert result.x_iters[:12] == stored.x_iters and result.fun < 1e-12
     assert_no_repeats(result.x_iters)
+
+
+def test_an_executors_own_error_is_not_a_failed_evaluation():
+    with (
+        ProcessPoolExecutor(1, fork) as pool,
+        pytest.raises(Exception, match=r"ickle|local") as caught,
+    ):
+        minimize(lambda x: 1.0, pool, catch=Exception)
+    assert caught.value.lago_result.nfev == 0
+
+
+def test_a_reused_buffer_is_copied_on_the_worker():
+    buffer = np.zeros(2)
+
+    def func(x):
+        buffer[:] = q_gradient(x)
+        return q(x), buffer
+
+    def check(result):
+        time.sleep(0.01)
+        assert (result.jac == q_gradient(result.x)).all()
+
+    with ThreadPoolExecutor(1) as pool:
+        assert minimize(func, pool, jac=True, n_parallel=6, n_calls=12, callback=check).nfev == 12
+
+
+def test_a_stop_cancels_what_has_not_started():
+    with ThreadPoolExecutor(1) as pool:
+        result = minimize(
+            lambda x: time.sleep(0.2) or q(x), pool, n_parallel=10, callback=lambda r: True
+        )
+    assert result.nfev < 10

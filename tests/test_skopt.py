@@ -11,7 +11,7 @@ from skopt import callbacks, plots
 from skopt.learning import ExtraTreesRegressor
 from skopt.sampler import Lhs
 from skopt.space import Categorical, Integer, Real, Space
-from skopt.utils import expected_minimum_random_sampling, use_named_args
+from skopt.utils import cook_estimator, expected_minimum_random_sampling, use_named_args
 from support import BRANIN, SQUARE, Counted, assert_no_repeats, q, q_gradient
 
 from lago import Optimizer, Status, lago_minimize
@@ -298,3 +298,20 @@ def test_integers_alone_are_plain_bo_and_dtypes_and_priors_count():
     points = Optimizer(space, n_initial_points=20, random_state=0).ask(20)
     assert [type(v) for v in points[0][:2]] == [np.float32, np.int8]
     assert [x[2] for x in points].count("b") == 2
+
+
+def test_a_kernel_with_a_lengthscale_for_a_fixed_dimension():
+    space = [(0.0, 1.0), ["only"]]
+    estimator = cook_estimator("GP", space=space).set_params(n_restarts_optimizer=0)
+    found = lago_minimize(lambda x: q(x[:1]), space, estimator, 8, random_state=0)
+    assert (
+        found.fun < 1e-3 and found.models[-1].sample_y(found.space.transform([found.x])).size == 1
+    )
+
+
+def test_a_run_can_be_repeated_from_its_specs_and_its_model_sampled():
+    first = lago_minimize(BRANIN.func, Space(BRANIN.bounds), n_calls=9, xi=0.1, random_state=2)
+    assert lago_minimize(**first.specs["args"]).x_iters == first.x_iters
+    model, points = first.models[-1], [[0.1, 0.1], [0.9, 0.6]]
+    variances = model.predict(points, return_cov=True)[1].diagonal()
+    np.testing.assert_allclose(variances, model.predict(points, return_std=True)[1] ** 2)

@@ -40,6 +40,8 @@ def scaled(factor, offset=0.0):
 
 CASES = {
     "nan": (lambda x: np.nan if x[0] > 0.6 else q(x), q_gradient),
+    "masked": (lambda x: np.ma.masked if x[0] > 0.6 else q(x), q_gradient),
+    "too large for a float": (lambda x: 10**400 if x[0] > 0.6 else q(x), q_gradient),
     "minus infinity": (lambda x: -np.inf if x[0] > 0.6 else q(x), q_gradient),
     "mostly nan": (lambda x: np.nan if max(x) > 0.45 else q(x), q_gradient),
     "raises": (diverging, q_gradient),

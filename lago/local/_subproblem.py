@@ -51,9 +51,8 @@ def _cauchy_step(
         direction = direction / np.abs(direction).max()
         room = _room(step, direction, lower, upper)
         along, square = float(step @ direction), float(direction @ direction)
-        to_sphere = (
-            np.sqrt(along**2 + square * max(float(radius**2 - step @ step), 0)) - along
-        ) / square
+        slack = max(radius**2 - float(step @ step), 0.0)
+        to_sphere = ((along**2 + square * slack) ** 0.5 - along) / square
         reach = min(room.min(), to_sphere)
         slope, curvature = (gradient + hessian @ step) @ direction, direction @ hessian @ direction
         inner = max(-slope / curvature, 0.0) if curvature * reach > max(-slope, 0) else reach

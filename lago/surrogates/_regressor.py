@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from lago._interfaces import Surrogate
 from lago._posterior import Posterior
-from lago._records import Array, Evaluation, Task
+from lago._records import Array, Evaluation, Mask, Task
 
 
 def _own_copy(estimator: Any) -> Any:
@@ -30,20 +30,28 @@ def _own_copy(estimator: Any) -> Any:
     return copy.set_params(**dict.fromkeys(unseeded, 0))
 
 
+def _padded(points: Array, columns: Mask) -> Array:
+    padded = np.zeros((len(points), len(columns)))
+    padded[:, columns] = points
+    return padded
+
+
 @frozen(eq=False)
 class _RegressorPosterior(Posterior):
     regressor: Any
     level: float
     unit: float
-    n_dims: int
+    columns: Mask
 
     def mean(self, points: Array) -> Array:
-        return np.asarray(self.level + self.unit * self.regressor.predict(points))
+        return np.asarray(
+            self.level + self.unit * self.regressor.predict(_padded(points, self.columns))
+        )
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Predicted variances smaller than 0")
-            mean, std = self.regressor.predict(points, return_std=True)
+            mean, std = self.regressor.predict(_padded(points, self.columns), return_std=True)
         return self.level + self.unit * mean, self.unit * std
 
     @property
@@ -51,7 +59,9 @@ class _RegressorPosterior(Posterior):
         kernel = getattr(self.regressor, "kernel_", None)
         parameters = {} if kernel is None else kernel.get_params()
         scales = [
-            np.ones(self.n_dims) * v for k, v in parameters.items() if k.endswith("length_scale")
+            (np.ones(len(self.columns)) * v)[self.columns]
+            for k, v in parameters.items()
+            if k.endswith("length_scale")
         ]
         return np.min(scales, axis=0) if scales else super().lengthscale
 
@@ -71,9 +81,11 @@ class Regressor(Surrogate):
     """
 
     estimator: Any = field(converter=_own_copy)
+    # Where the cube's coordinates sit among scikit-optimize's, which include fixed dimensions.
+    _columns: Mask | None = field(default=None, kw_only=True, alias="_columns", repr=False)
 
     def fit(self, data: Sequence[Evaluation], task: Task, previous: Posterior | None) -> Posterior:
-        return _fitted(clone(self.estimator), data, task)
+        return self._fitted(clone(self.estimator), data, task)
 
     def condition(self, data: Sequence[Evaluation], task: Task, previous: Posterior) -> Posterior:
         assert isinstance(previous, _RegressorPosterior)
@@ -83,18 +95,18 @@ class Regressor(Surrogate):
             # scikit-optimize moves the fitted noise out of the kernel.
             if getattr(before, "noise_", None):
                 estimator.set_params(noise=None, alpha=estimator.alpha + before.noise_)
-                posterior = _fitted(estimator, data, task)
+                posterior = self._fitted(estimator, data, task)
                 estimator.noise_ = before.noise_
                 return posterior
-        return _fitted(estimator, data, task)
+        return self._fitted(estimator, data, task)
 
-
-def _fitted(estimator: Any, data: Sequence[Evaluation], task: Task) -> Posterior:
-    values = np.array([e.value for e in data])
-    with np.errstate(over="raise", invalid="raise"):
-        level, unit = float(values.mean()), float(values.std()) or 1.0
-    with warnings.catch_warnings():
-        # Hyperparameters on a bound, and the like: normal on few points.
-        warnings.simplefilter("ignore")
-        estimator.fit(np.array([e.x for e in data]), (values - level) / unit)
-    return _RegressorPosterior(estimator, level, unit, task.n_dims)
+    def _fitted(self, estimator: Any, data: Sequence[Evaluation], task: Task) -> Posterior:
+        columns = np.ones(task.n_dims, dtype=bool) if self._columns is None else self._columns
+        values = np.array([e.value for e in data])
+        with np.errstate(over="raise", invalid="raise"):
+            level, unit = float(values.mean()), float(values.std()) or 1.0
+        with warnings.catch_warnings():
+            # Hyperparameters on a bound, and the like: normal on few points.
+            warnings.simplefilter("ignore")
+            estimator.fit(_padded(np.array([e.x for e in data]), columns), (values - level) / unit)
+        return _RegressorPosterior(estimator, level, unit, columns)
