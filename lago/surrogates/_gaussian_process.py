@@ -30,6 +30,8 @@ def _check_variance_bounds(_: object, __: object, bounds: tuple[float, float]) -
 class GaussianProcess(Surrogate):
     """A Matérn Gaussian process with analytic derivatives.
 
+    With a noisy task it does without the additive part, the parabolas and, mostly, the warp.
+
     Attributes:
         nu: The kernel's smoothness, 2.5 or 3.5.
         anisotropic: One lengthscale per coordinate, under a weak prior. Otherwise a single
@@ -59,13 +61,16 @@ class GaussianProcess(Surrogate):
         if self.trend == "design":
             level = before.level if before else sum(e.value / len(data) for e in data)
         max_slopes = min(self.max_slopes, _MAX_FIT_SLOPES)
+        rows = Observations.of(data, task.continuous, _MAX_FIT_VALUES, max_slopes)
+        # The optional parts would fit noise. Values over many decades still need the warp.
+        exact = task.noise is None
         likelihood = Likelihood(
-            Observations.of(data, task.continuous, _MAX_FIT_VALUES, max_slopes),
+            rows,
             nu=self.nu,
             anisotropic=self.anisotropic,
-            additive=self.additive and task.n_dims > 1,
-            warp=self.warp,
-            quadratic=self.trend == "quadratic",
+            additive=self.additive and exact and task.n_dims > 1,
+            warp=self.warp and (exact or rows.heights.max() > 1e3),
+            quadratic=self.trend == "quadratic" and exact,
             level=level,
             deviation_bounds=(self.variance_bounds[0] ** 0.5, self.variance_bounds[1] ** 0.5),
             noise=task.noise,
