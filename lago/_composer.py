@@ -78,9 +78,10 @@ def propose(
     # The initial design, which goes on until enough of it is back and something has worked.
     n_known = len(run.history)
     if n_known + len(run.pending) < run.n_initial or 2 * n_known < run.n_initial or not run.kept:
-        return _design_step(run, rng)
-
-    if run.task.n_dims == 0:
+        if designed := _design_step(run, rng):
+            return designed
+        run = evolve(run, n_initial=n_known)
+    if not run.kept or run.task.n_dims == 0:
         return _halt(run, explores=True)
 
     if not run.informed:
@@ -134,12 +135,12 @@ def wants_gradient(composer: Composer, run: Run) -> bool:
     return missing_derivative(composer.local_proposer, run, index) == "gradient"
 
 
-def _design_step(run: Run, rng: np.random.Generator) -> tuple[Step, Run] | Halt:
+def _design_step(run: Run, rng: np.random.Generator) -> tuple[Step, Run] | None:
     for position, x in enumerate(run.design):
         if run.is_open(x):
             return issue(evolve(run, design=run.design[position + 1 :]), Step(x, "initial"))
     extra = random_open_point(run, rng)
-    return _halt(run, explores=True) if extra is None else issue(run, Step(extra, "initial"))
+    return None if extra is None else issue(run, Step(extra, "initial"))
 
 
 def _conditioned(composer: Composer, run: Run) -> Run:

@@ -1,11 +1,11 @@
 """The loop that calls the objective, in this thread or through an executor."""
 
-import copy
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from attrs import define, field
 
 from lago._optimizer import Optimizer, Request
@@ -20,10 +20,14 @@ def _evaluate(
         outcome = function(*arguments)
     except catch as error:
         return error
-    # The objective may reuse its buffer before this result is collected.
-    if isinstance(outcome, tuple):
-        return tuple(map(copy.copy, outcome))
-    return copy.copy(outcome)
+    return _detached(outcome)
+
+
+def _detached(outcome: Any) -> Any:
+    """The objective may reuse its buffer before this result is collected."""
+    if isinstance(outcome, tuple | list):
+        return [_detached(part) for part in outcome]
+    return outcome.copy() if isinstance(outcome, np.ndarray) else outcome
 
 
 @define(kw_only=True)
@@ -45,7 +49,8 @@ class Driver:
             while True:
                 # Every result is told before the next point is chosen.
                 for future in [future for future in self.in_flight if future.done()]:
-                    self._report(self._collect(future))
+                    if (result := self._collect(future)) is not None:
+                        self.notify(result)
                 if self.stopped:
                     self._cancel_unstarted()
                 has_room = len(self.in_flight) < self.n_parallel and not self.stopped
@@ -81,7 +86,7 @@ class Driver:
             return None
         if not self.value_has_gradient or isinstance(outcome, BaseException):
             return self.optimizer.tell(request.x, outcome)
-        if isinstance(outcome, tuple | list) and len(outcome) == 2:
+        if isinstance(outcome, list) and len(outcome) == 2:
             return self.optimizer.tell(request.x, outcome[0], grad=outcome[1])
         result = self.optimizer.tell(request.x, outcome)
         # A bare NaN is a fair way to fail.
@@ -90,10 +95,6 @@ class Driver:
                 f"with jac=True, `func` must return (value, gradient), got {outcome!r}"
             )
         return result
-
-    def _report(self, result: Result | None) -> None:
-        if result is not None:
-            self.notify(result)
 
     def notify(self, result: Result) -> None:
         """Every callback runs, and any of them can stop the run."""

@@ -141,7 +141,7 @@ class Optimizer:
             and not points
             and random_open_point(Run(task), np.random.default_rng(0)) is None
         ):
-            raise ValueError("`space_constraint` allows none of 100,000 random points; give `x0`")
+            raise ValueError("`space_constraint` allows none of many random points; give `x0`")
 
         self._journal = None if checkpoint is None else Journal(checkpoint)
         try:

@@ -8,8 +8,6 @@ from attrs import evolve
 from lago._records import Array, Evaluation
 from lago._run import Run, Step
 
-MAX_DRAWS = 100_000
-
 
 def issue(run: Run, step: Step) -> tuple[Step, Run]:
     if step.index is not None:
@@ -81,7 +79,8 @@ def _is_current_trial(step: Step, run: Run) -> bool:
 
 def random_open_point(run: Run, rng: np.random.Generator) -> Array | None:
     """A point that may be evaluated, or None if so many draws find none that none is left."""
-    for n in (1, 100, MAX_DRAWS):
+    # With a Real dimension only a constraint can reject a draw, and each costs a call of it.
+    for n in (1, 100, 10_000 if run.task.continuous.any() else 200_000):
         for x in {x.tobytes(): x for x in run.task.sample(n, rng)}.values():
             if run.is_open(x):
                 return np.array(x)

@@ -315,3 +315,20 @@ def test_a_run_can_be_repeated_from_its_specs_and_its_model_sampled():
     model, points = first.models[-1], [[0.1, 0.1], [0.9, 0.6]]
     variances = model.predict(points, return_cov=True)[1].diagonal()
     np.testing.assert_allclose(variances, model.predict(points, return_std=True)[1] ** 2)
+
+
+def test_a_feasible_set_too_small_to_sample_is_searched_from_x0():
+    def allowed(x):
+        return abs(x[0] - 0.3) < 1e-3 and abs(x[1] - 0.3) < 1e-3
+
+    found = lago_minimize(
+        q,
+        SQUARE,
+        x0=[0.3005, 0.3002],
+        jac=q_gradient,
+        space_constraint=allowed,
+        n_calls=10,
+        n_initial_points=1,
+        random_state=0,
+    )
+    assert found.fun < 1e-12

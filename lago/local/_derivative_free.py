@@ -18,6 +18,12 @@ from lago.local._quadratic import (
     spread_of,
 )
 
+# Prior variances of the model's terms, in units of the radius and of the Hessian's change. The
+# gradient is all but free. Cubic terms, and a remainder of their size, blur the distant points.
+_GRADIENT_VARIANCE = 1e4
+_CUBIC_VARIANCE = 3e-4
+_REMAINDER_SHARE = 0.01
+
 
 @frozen(eq=False, kw_only=True)
 class _FittedRegion(QuadraticRegion):
@@ -108,10 +114,8 @@ def _refitted(region: _FittedRegion, task: Task) -> _FittedRegion:
     z = offsets / region.radius
     products = z @ z.T
     squares = products.diagonal()
-    # A Gaussian prior on the Taylor coefficients: the gradient is free, the Hessian's change is
-    # of order 1, and cubic terms blur the distant points.
-    cubic = 3e-4
-    covariance = 1e4 * products + products**2 + cubic * (products**3 + np.diag(0.01 * squares**3))
+    cubic = products**3 + np.diag(_REMAINDER_SHARE * squares**3)
+    covariance = _GRADIENT_VARIANCE * products + products**2 + _CUBIC_VARIANCE * cubic
     # A value far out of scale with the others is a cliff or a penalty, not curvature.
     steepness = np.abs(rises) / np.maximum(squares, np.sqrt(squares))
     usable = (
@@ -124,7 +128,7 @@ def _refitted(region: _FittedRegion, task: Task) -> _FittedRegion:
     return evolve(
         region,
         neighbours=(centre, *nearest),
-        gradient=1e4 * weights @ z / region.radius,
+        gradient=_GRADIENT_VARIANCE * weights @ z / region.radius,
         hessian=region.hessian + 2 * (z.T * weights) @ z / region.radius**2,
     )
 
