@@ -7,7 +7,7 @@ in the objective's units. Shapes: a point is (d,), and `points` is (n, d).
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
@@ -28,8 +28,8 @@ class Task:
     """
 
     n_dims: int
-    gradient_cost: float = 1.0
-    noise: float | Literal["gaussian"] | None = None
+    gradient_cost: float = field(default=1.0, kw_only=True)
+    noise: float | Literal["gaussian"] | None = field(default=None, kw_only=True)
 
     @property
     def continuous(self) -> Mask:
@@ -96,9 +96,9 @@ class Region:
 
     centre: Evaluation
     radius: float
-    failures: int = 0
-    ended: bool = False
-    rough: bool = False
+    failures: int = field(default=0, kw_only=True)
+    ended: bool = field(default=False, kw_only=True)
+    rough: bool = field(default=False, kw_only=True)
 
 
 @frozen(eq=False)

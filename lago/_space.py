@@ -229,7 +229,7 @@ class Space:
         return first @ ((hessian + hessian.T) / 2) @ first.T + np.diag(second @ gradient)
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False)
 class SpaceTask(Task):
     space: Space
 

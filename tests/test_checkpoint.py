@@ -64,7 +64,7 @@ def logged(function, log, name, kill_at):
 
 
 @pytest.mark.parametrize("seed", [0, None])
-def test_a_run_killed_in_every_other_call_ends_as_if_it_never_was(path, tmp_path, seed):
+def test_a_run_killed_every_few_calls_ends_as_if_it_never_was(path, tmp_path, seed):
     log, exit_codes = tmp_path / "calls", []
 
     def script():

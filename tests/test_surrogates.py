@@ -55,7 +55,9 @@ def test_the_posteriors_derivatives_match_finite_differences(d, seed, nu, share,
     mean, std, mean_gradient, std_gradient = posterior.predict_with_gradients(x[None])
     close((mean, std), posterior.predict(x[None]))
     close(mean_gradient[0], central_differences(lambda z: posterior.mean(z[None])[0], x, 1e-4))
-    close(std_gradient[0], central_differences(lambda z: posterior.predict(z[None])[1][0], x, 1e-3))
+    # The deviation has a kink at each evaluation, which a difference must not straddle.
+    step = min(1e-3, min(np.linalg.norm(e.x - x) for e in evaluations) / 20)
+    close(std_gradient[0], central_differences(lambda z: posterior.predict(z[None])[1][0], x, step))
 
     def slope(z):
         return central_differences(lambda w: posterior.unwarp(posterior.mean(w[None]))[0], z, 5e-4)

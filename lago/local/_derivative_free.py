@@ -25,9 +25,9 @@ _CUBIC_VARIANCE = 3e-4
 _REMAINDER_SHARE = 0.01
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False)
 class _FittedRegion(QuadraticRegion):
-    neighbours: tuple[Evaluation, ...]
+    neighbours: tuple[Evaluation, ...] = ()
     # A step that is owed to the model rather than chosen by it.
     errand: Proposal | None = None
 

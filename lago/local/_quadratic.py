@@ -22,7 +22,7 @@ class Miss:
     promise: float  # |Δf| by the model
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False)
 class QuadraticRegion(Region):
     gradient: Array
     hessian: Array
