@@ -122,7 +122,7 @@ def long_run() -> str:
         problem.bounds,
         n_calls=2100,
         jac=problem.jac,
-        gradient_cost=10,
+        gradient_cost=0,
         tol=0,
         random_state=1000,
     )
@@ -130,7 +130,7 @@ def long_run() -> str:
         1e6 if sys.platform == "darwin" else 1e3
     )
     return (
-        f"Styblinski-Tang 10 at a cost of {result.cost:g} ({result.nfev} values): "
+        f"Styblinski-Tang 10 with {result.nfev} values and {result.njev} free gradients: "
         f"{time.process_time() - started:.0f} s, peak memory {peak:.0f} MB, "
         f"pickled result {len(pickle.dumps(result)) / 1e6:.1f} MB, "
         f"error {result.fun - problem.minimum:.0e}."
