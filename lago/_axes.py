@@ -72,7 +72,10 @@ class RealAxis(Axis):
     def encode(self, value: Any) -> Array:
         if not (isinstance(value, Real) and self.low <= float(value) <= self.high):
             raise ValueError(f"{value!r} is not a number in [{self.low}, {self.high}]")
-        return self._units(np.array([value], dtype=float))
+        if self.logarithmic:
+            return self._units(np.array([value], dtype=float))
+        # The same as `_units`, which is slow on one number.
+        return np.array([(float(value) - self.low) / self.span])
 
     def derivatives(self, value: float) -> tuple[float, float]:
         """The first and second derivative of the value in its column."""

@@ -51,8 +51,10 @@ class Task:
     def distance(self, points: Array, centre: Array, scale: Array | float = 1.0) -> Array:
         """Distances in units of `scale`; infinite where a discrete coordinate differs."""
         offsets = (points - centre) / scale
-        elsewhere = offsets[..., ~self.continuous].any(axis=-1)
-        return np.where(elsewhere, np.inf, np.sqrt((offsets**2).sum(axis=-1)))
+        lengths: Array = np.sqrt((offsets**2).sum(axis=-1))
+        if self.continuous.all():
+            return lengths
+        return np.where(offsets[..., ~self.continuous].any(axis=-1), np.inf, lengths)
 
 
 @frozen(eq=False)

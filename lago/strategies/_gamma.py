@@ -4,6 +4,7 @@ from itertools import takewhile
 
 import numpy as np
 from attrs import field, frozen
+from scipy.spatial.distance import cdist
 
 from lago._checks import number
 from lago._interfaces import Selector
@@ -84,9 +85,8 @@ def _loneliest_good_point(run: Run) -> int | None:
     unseen = [int(i) for i in np.argsort(values) if i not in run.refined and values[i] < np.inf]
     # Every third time, only the very best: the better basin may be a ripple away.
     n_good = 3 if len(run.starts) % 3 == 0 else min(max(3, len(unseen) // 2), 40)
-    scores = {}
-    for rank, i in enumerate(unseen[:n_good], start=1):
-        better = run.points[values < values[i]]
-        if len(better):
-            scores[i] = np.linalg.norm(better - run.points[i], axis=1).min() / np.sqrt(rank)
-    return max(scores, key=scores.__getitem__, default=None)
+    good = unseen[:n_good]
+    distances = cdist(run.points[good], run.points)
+    gaps = np.where(values < values[good, None], distances, np.inf).min(axis=1)
+    scores = np.where(gaps < np.inf, gaps / np.sqrt(np.arange(1, len(good) + 1)), -1.0)
+    return good[scores.argmax()] if (scores >= 0).any() else None
