@@ -81,7 +81,7 @@ def _refine(
         if not free.any():
             break
         target = np.where(held, step, 0.0)
-        left = np.sqrt(max(radius**2 - target @ target, 0.0))
+        left = np.sqrt(max(radius**2 - float(target @ target), 0.0))
         target[free] = solve_ball((gradient + hessian @ target)[free], hessian[free][:, free], left)
         room = _room(step, target - step, lower, upper)
         step = step + min(room.min(), 1.0) * (target - step)
