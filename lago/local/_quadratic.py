@@ -48,10 +48,11 @@ class QuadraticRegion(Region):
         if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
             return None
         x = solve_in_cube(self.centre.x, self.gradient, self.hessian, self.radius, task.continuous)
+        gain = self.gain(x)
         worthwhile = (
-            np.linalg.norm(x - self.centre.x) > MIN_STEP and self.resolution < self.gain(x) < np.inf
+            np.linalg.norm(x - self.centre.x) > MIN_STEP and self.resolution < gain < np.inf
         )
-        return Proposal(x, self.gain(x)) if worthwhile else None
+        return Proposal(x, gain) if worthwhile else None
 
     def with_miss(self, trial: Evaluation) -> tuple[Miss, ...]:
         if trial.failed:

@@ -71,11 +71,10 @@ class TrustRegion(LocalProposer):
         assert isinstance(region, QuadraticRegion)
         if self.thrifty and (ended := region.ended_if_rough(trial)):
             return ended
-        ratio = region.ratio(trial) if not trial.failed else -np.inf
-        accepted = ratio > _ACCEPT and trial.gradient is not None
-        centre, other = (trial, region.centre) if accepted else (region.centre, trial)
-        if ratio > _ACCEPT and not accepted:
-            ratio = -np.inf
+        ratio = region.ratio(trial)
+        if ratio > _ACCEPT and trial.gradient is None:
+            ratio = -np.inf  # It cannot become the centre.
+        centre, other = (trial, region.centre) if ratio > _ACCEPT else (region.centre, trial)
         assert centre.gradient is not None
         hessian = self._next_hessian(region.hessian, centre, other)
         return evolve(
