@@ -63,6 +63,10 @@ def _growth(x: NDArray[Any]) -> Any:
     return x[0] / (1 + exp(-x[1] * (_TIMES - x[2])))
 
 
+def _saturation(x: NDArray[Any]) -> Any:
+    return x[0] * _TIMES / (x[1] + _TIMES + x[2] * _TIMES**2)
+
+
 def _beale(x: NDArray[Any]) -> Any:
     powers = np.array([x[1], x[1] ** 2, x[1] ** 3])
     return ((np.array([1.5, 2.25, 2.625]) - x[0] * (1 - powers)) ** 2).sum()
@@ -124,6 +128,35 @@ def _soft_bowl(x: NDArray[Any]) -> Any:
     return np.sqrt(1 + z**2).sum()
 
 
+def _steep_bowl(x: NDArray[Any]) -> Any:
+    """Convex and rotated, with walls that rise exponentially."""
+    d = len(x)
+    return np.cosh(np.geomspace(0.5, 4, d) * (_rotation(d) @ (x - sin(3.0 + np.arange(d))))).sum()
+
+
+def _penalised_bowl(x: NDArray[Any]) -> Any:
+    """A mild bowl, and two linear constraints whose quartic penalties dwarf it."""
+    z = _rotation(len(x)) @ (x - cos(1.0 + np.arange(len(x))))
+    return np.linspace(1, 3, len(x)) @ z**2 + 30 * (z[0] - 0.2) ** 4 + 300 * (z[1] + 0.1) ** 4
+
+
+def _powell(x: NDArray[Any]) -> Any:
+    """Its Hessian is singular at the minimum."""
+    a, b, c, d = x
+    return (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
+
+
+def _dixon_price(x: NDArray[Any]) -> Any:
+    return (x[0] - 1) ** 2 + np.arange(2, len(x) + 1) @ (2 * x[1:] ** 2 - x[:-1]) ** 2
+
+
+def _logistic_loss(x: NDArray[Any]) -> Any:
+    """A ridge-penalised classifier of two classes that overlap."""
+    features = cos(np.outer(_TIMES, np.arange(len(x))))
+    labels = np.sign(sin(1.7 * _TIMES + 0.4) + 0.8 * sin(37 * _TIMES**2))
+    return np.log(1 + exp(-labels * (features @ x))).sum() + 0.05 * (x**2).sum()
+
+
 def _wood(x: NDArray[Any]) -> Any:
     a, b, c, d = x
     valleys = 100 * (a**2 - b) ** 2 + (a - 1) ** 2 + 90 * (c**2 - d) ** 2 + (c - 1) ** 2
@@ -166,6 +199,10 @@ TUNING = [
     Problem("shekel-4", [(0.0, 10.0)] * 4, _shekel, [4] * 4),
     Problem("bowl-on-bound-5", [(-1.0, 1.0)] * 5, _soft_bowl, [0] * 5),
     Problem("bowl-10", [(-2.0, 3.0)] * 10, _soft_bowl, [0] * 10),
+    Problem("steep-bowl-5", [(-3.0, 4.0)] * 5, _steep_bowl, sin(3.0 + np.arange(5))),
+    Problem("penalised-bowl-7", [(-6.0, 9.0)] * 7, _penalised_bowl, [0] * 7),
+    Problem("powell-4", [(-4.0, 5.0)] * 4, _powell, [0] * 4),
+    Problem("dixon-price-3", [(-10.0, 10.0)] * 3, _dixon_price, [1, 0.71, 0.59]),
     _fit("decay-fit-4", _two_decays, [2, 0.4, 3, 3], [(0.0, 5.0), (0.0, 1.5)] + [(0.0, 6.0)] * 2),
     _fit("wave-fit-3", _damped_wave, [2, 0.3, 7.3], [(0.0, 5.0), (0.0, 2.0), (0.0, 15.0)]),
 ]
@@ -180,6 +217,8 @@ HELD_OUT = [
     Problem("mccormick-on-bound", [(-0.3, 4.0), (-3.0, 4.0)], _mccormick, [-0.3, -1.5]),
     _fit("peak-fit-4", _peak, [3, 2.7, 0.4, 1], [(0.0, 5.0), (0.0, 4.0), (0.1, 2.0), (-1.0, 3.0)]),
     _fit("growth-fit-3", _growth, [4, 2.5, 1.3], [(0.0, 10.0), (0.0, 8.0), (0.0, 4.0)]),
+    _fit("saturation-fit-3", _saturation, [5, 0.8, 0.4], [(0.0, 12.0), (0.1, 4.0), (0.0, 2.0)]),
+    Problem("logistic-5", [(-6.0, 8.0)] * 5, _logistic_loss, [0] * 5),
 ]
 ROTATED_RUGGED = [_moved("rotated-rastrigin-2", rastrigin, 0, [17.3, -28.6], (-50.0, 50.0))]
 LARGE = [
