@@ -1,6 +1,7 @@
 """A standalone SR1 trust region, written from the textbook. It shares no code with the library."""
 
 import numpy as np
+from reference_correction import correction
 from scipy.optimize import brentq
 
 
@@ -33,24 +34,44 @@ def rank_two(H, s, y):
     return H - np.outer(H @ s, H @ s) / (s @ H @ s) + np.outer(y, y) / (s @ y)
 
 
-def guarded(H, s, here, there):
+def guarded(H, s, here, there, sizing):
     """`here` and `there` are (value, gradient) at the centre and at the centre plus s."""
     y = there[1] - here[1]
     conditions = [[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 1, 1], [0, 1, 2, 3]]
     cubic = np.linalg.solve(conditions, [0, here[1] @ s, there[0] - here[0], there[1] @ s])
     y = y * np.clip(2 * cubic[2] / (s @ y), 0.3, 1.7)
+    if sizing and s @ y > 0:
+        H = H * np.clip(1.2 * s @ y / (s @ H @ s), 0.1, 1)
     updated = rank_one(H, s, y)
     return rank_two(H, s, y) if s @ y > 0 and np.linalg.eigvalsh(updated)[0] < 0 else updated
 
 
+def trial_steps(x, f, g, H, radius, others):
+    """Steps with their predicted gains: three of Newton's on the corrected model, or else one."""
+    steps, s = [], np.zeros(len(x))
+    if others:
+        missed = correction(x, f, g, H, others)
+        _, slope, bend = missed(s)
+        for _ in range(3):
+            s = ball_step(g + slope - bend @ s, H + bend, radius)
+            value, slope, bend = missed(s)
+            steps.append((s, -(g @ s + s @ H @ s / 2 + value)))
+    if not any(gain > 0 for _, gain in steps):
+        s = ball_step(g, H, radius)
+        steps.append((s, -(g @ s + s @ H @ s / 2)))
+    return steps
+
+
 def iterates(objective, x, radius, H, safeguards):
     """Yield (centre, radius, Hessian) after each step, while the box and rounding play no part."""
-    largest, misses = np.sqrt(len(x)) / 2, 0
+    largest, misses, updates, others = np.sqrt(len(x)) / 2, 0, 0, []
     while True:
         f, g = here = objective(x)
-        s = ball_step(g, H, radius)
-        length, predicted = np.linalg.norm(s), -(g @ s + s @ H @ s / 2)
-        if length < 1e-3 or (x + s < 0).any() or (x + s > 1).any():
+        others = sorted(others, key=lambda other: np.linalg.norm(other[0] - x))[:10]
+        steps = trial_steps(x, f, g, H, radius, others)
+        s, predicted = max(steps, key=lambda step: step[1])
+        length = np.linalg.norm(s)
+        if length < 1e-3 or any(abs(x + step - 0.5).max() > 0.5 for step, _ in steps):
             return
         there = objective(x + s)
         rho = (f - there[0]) / predicted
@@ -62,9 +83,13 @@ def iterates(objective, x, radius, H, safeguards):
                 radius /= 2
         else:
             if rho > 5e-4:
-                H = guarded(H, -s, there, here)
+                H, updates = guarded(H, -s, there, here, updates < 3), updates + 1
+                others.append((x, *here))
             elif misses >= 3:
-                H = guarded(H, s, here, there)
+                H, updates = guarded(H, s, here, there, updates < 3), updates + 1
+                others.append((x + s, *there))
+            else:
+                others.append((x + s, there[0], None))
             if rho > 0.75:
                 radius = min(max(radius, 3 * length), largest)
             elif rho < 0.1:

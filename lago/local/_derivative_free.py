@@ -27,7 +27,6 @@ _REMAINDER_SHARE = 0.01
 
 @frozen(eq=False)
 class _FittedRegion(QuadraticRegion):
-    neighbours: tuple[Evaluation, ...] = ()
     # A step that is owed to the model rather than chosen by it.
     errand: Proposal | None = None
 

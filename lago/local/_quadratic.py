@@ -7,6 +7,8 @@ from lago._contracts import require
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run
+from lago.local._correction import Correction
+from lago.local._old_pickles import DefaultsMissingFields
 from lago.local._subproblem import model_gain, solve_in_cube
 
 # The paper's 1e-7, for a box with sides of 10.
@@ -23,15 +25,20 @@ class Miss:
 
 
 @frozen(eq=False)
-class QuadraticRegion(Region):
+class QuadraticRegion(Region, DefaultsMissingFields):
     gradient: Array
     hessian: Array
     noise: float  # Gains below it are not worth a step.
     spread: float  # A typical difference between values far apart
     misses: tuple[Miss, ...] = ()  # The bad steps since the last good one
+    neighbours: tuple[Evaluation, ...] = ()  # The evaluations that the model is fitted to
+    n_updates: int = 0  # Of the Hessian
+    correction: Correction | None = None  # Added to the quadratic
 
     def gain(self, x: Array) -> float:
-        return model_gain(self.gradient, self.hessian, x - self.centre.x)
+        step = x - self.centre.x
+        missed = self.correction.at(step)[0] if self.correction else 0.0
+        return model_gain(self.gradient, self.hessian, step) - missed
 
     def ratio(self, trial: Evaluation) -> float:
         """ρ: the decrease achieved over the decrease predicted."""
@@ -47,12 +54,27 @@ class QuadraticRegion(Region):
         """The model's minimiser, unless the step or its gain is too small to measure."""
         if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
             return None
-        x = solve_in_cube(self.centre.x, self.gradient, self.hessian, self.radius, task.continuous)
-        gain = self.gain(x)
+        x, gain = self._minimiser(task)
         worthwhile = (
             np.linalg.norm(x - self.centre.x) > MIN_STEP and self.resolution < gain < np.inf
         )
         return Proposal(x, gain) if worthwhile else None
+
+    def _minimiser(self, task: Task) -> tuple[Array, float]:
+        """One solve for the quadratic; with a correction, the best of three Newton steps."""
+        centre = self.centre.x
+        if self.correction is None:
+            x = solve_in_cube(centre, self.gradient, self.hessian, self.radius, task.continuous)
+            return x, self.gain(x)
+        x, best = centre, (centre, 0.0)
+        for _ in range(3):
+            _, slope, bend = self.correction.at(x - centre)
+            gradient, hessian = self.gradient + slope - bend @ (x - centre), self.hessian + bend
+            if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+                break
+            x = solve_in_cube(centre, gradient, hessian, self.radius, task.continuous)
+            best = max(best, (x, self.gain(x)), key=lambda pair: pair[1])
+        return best
 
     def with_miss(self, trial: Evaluation) -> tuple[Miss, ...]:
         if trial.failed:

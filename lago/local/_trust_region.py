@@ -4,13 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 from attrs import evolve, field, frozen
-from attrs.validators import is_callable
+from attrs.validators import is_callable, optional
 
+from lago._checks import count
 from lago._interfaces import LocalProposer
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run
+from lago.local._correction import fit_correction
 from lago.local._curvature import damped_bfgs, sr1
+from lago.local._old_pickles import DefaultsMissingFields
 from lago.local._quadratic import (
     EPSILON,
     QuadraticRegion,
@@ -25,10 +28,12 @@ from lago.local._quadratic import (
 _ACCEPT = 5e-4
 _POOR = 0.1
 _GOOD = 0.75
+# The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
+_SIZING_UPDATES = 3
 
 
 @frozen(kw_only=True)
-class TrustRegion(LocalProposer):
+class TrustRegion(LocalProposer, DefaultsMissingFields):
     """A quasi-Newton trust region, its first Hessian taken from the surrogate.
 
     Attributes:
@@ -36,16 +41,22 @@ class TrustRegion(LocalProposer):
             Hessian, the step and the gradient's change.
         thrifty: Pay for a gradient only where a trial is accepted, set the radius from the
             step's length, and end the region if the objective proves rough.
-        guard_curvature: Start from a positive definite Hessian, correct each gradient change
-            with the two values, and use `damped_bfgs` for an update that would make the
-            Hessian indefinite though the step measured positive curvature.
+        guard_curvature: Start from a positive definite Hessian and shrink it to fit the first
+            steps, correct each gradient change with the two values, and use `damped_bfgs` for
+            an update that would make the Hessian indefinite though the step measured positive
+            curvature.
+        memory: How many of the descent's nearest points correct each step, by a polynomial
+            through the quadratic's errors at them. The Hessian is left as it is, and so are
+            the steps on a noisy task. By default 10 (fewer past 44 dimensions) with
+            `guard_curvature`, and 0 without.
 
-    With both off, this is Algorithm 2 as printed.
+    With `thrifty` and `guard_curvature` off, this is Algorithm 2 as printed.
     """
 
     curvature: Callable[[Array, Array, Array], Array] = field(default=sr1, validator=is_callable())
     thrifty: bool = True
     guard_curvature: bool = True
+    memory: int | None = field(default=None, validator=optional(count()))
 
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         assert centre.gradient is not None
@@ -76,8 +87,8 @@ class TrustRegion(LocalProposer):
             ratio = -np.inf  # It cannot become the centre.
         centre, other = (trial, region.centre) if ratio > _ACCEPT else (region.centre, trial)
         assert centre.gradient is not None
-        hessian = self._next_hessian(region.hessian, centre, other)
-        return evolve(
+        hessian = self._next_hessian(region, centre, other)
+        moved = evolve(
             region,
             centre=centre,
             gradient=centre.gradient,
@@ -85,7 +96,25 @@ class TrustRegion(LocalProposer):
             radius=min(self._next_radius(region, trial, ratio), max_radius(task)),
             failures=region.failures + 1 if ratio < _POOR else 0,
             misses=region.with_miss(trial) if ratio < _POOR else (),
+            n_updates=region.n_updates + (other.gradient is not None),
+            correction=None,
         )
+        return self._corrected(moved, other, task)
+
+    def _corrected(self, region: QuadraticRegion, new: Evaluation, task: Task) -> Region:
+        """With `new` among the neighbours, and a correction through them if it yields a step."""
+        memory = self.memory
+        if memory is None:
+            # The fit's cost grows with the cube of the number of slopes.
+            memory = min(10, 1 + 400 // int(task.continuous.sum())) if self.guard_curvature else 0
+        known = region.neighbours if new.failed else (*region.neighbours, new)
+        nearest = sorted(known, key=lambda e: float(task.distance(e.x, region.centre.x)))[:memory]
+        if not nearest or region.noise:
+            return region
+        region = evolve(region, neighbours=tuple(nearest))
+        correction = fit_correction(region.centre, region.hessian, nearest, task.continuous)
+        corrected = evolve(region, correction=correction)
+        return corrected if corrected.candidate(task) else region
 
     def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
         step = trial.x - region.centre.x
@@ -109,15 +138,19 @@ class TrustRegion(LocalProposer):
         if not self.guard_curvature:
             return hessian
         # From few points the mean gets the size of the curvature right, but not its sign or
-        # its extremes: take the magnitudes, halfway to their geometric mean.
+        # its extremes: take the magnitudes, halfway to their geometric mean. Halve them, since a
+        # step too long wastes a value, and a step too short a gradient as well.
         block = np.ix_(task.continuous, task.continuous)
         curvatures, axes = np.linalg.eigh(hessian[block])
         roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * np.abs(curvatures).max()))
         if roots.all():
-            hessian[block] = axes * (roots * np.exp(np.log(roots).mean())) @ axes.T
+            hessian[block] = axes * (roots * np.exp(np.log(roots).mean())) @ axes.T / 2
         return hessian
 
-    def _next_hessian(self, hessian: Array, centre: Evaluation, other: Evaluation) -> Array:
+    def _next_hessian(
+        self, region: QuadraticRegion, centre: Evaluation, other: Evaluation
+    ) -> Array:
+        hessian = region.hessian
         if centre.gradient is None or other.gradient is None:
             return hessian
         step, change = other.x - centre.x, other.gradient - centre.gradient
@@ -128,11 +161,15 @@ class TrustRegion(LocalProposer):
         shift = 6 * (other.value - centre.value) - 3 * (other.gradient + centre.gradient) @ step
         if abs(shift) > 1e4 * EPSILON * abs(centre.value):
             change = change * (1 + np.clip(shift / (step @ change), -0.7, 0.7))
+        measured, modelled = float(step @ change), float(step @ hessian @ step)
+        if region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
+            # Not quite all the way, which would make SR1's denominator zero.
+            hessian = hessian * max(1.2 * measured / modelled, 0.1)
         updated = self.curvature(hessian, step, change)
         if not np.isfinite(updated).all():
             return hessian
         lowest, highest = np.linalg.eigvalsh(updated)[[0, -1]]
-        if step @ change > 0 and lowest < -1e-12 * abs(highest):
+        if measured > 0 and lowest < -1e-12 * abs(highest):
             return damped_bfgs(hessian, step, change)
         return updated
 
@@ -153,7 +190,9 @@ class NewtonTrustRegion(TrustRegion):
             return super()._first_hessian(centre, posterior, task)
         return centre.hessian
 
-    def _next_hessian(self, hessian: Array, centre: Evaluation, other: Evaluation) -> Array:
+    def _next_hessian(
+        self, region: QuadraticRegion, centre: Evaluation, other: Evaluation
+    ) -> Array:
         if centre.hessian is None:
-            return super()._next_hessian(hessian, centre, other)
+            return super()._next_hessian(region, centre, other)
         return centre.hessian
