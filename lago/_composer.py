@@ -12,7 +12,7 @@ from lago._descent import advance, missing_derivative, recentre, start
 from lago._interfaces import DataFilter, GlobalProposer, LocalProposer, Selector, Surrogate
 from lago._modelling import conditioned, with_stand_ins
 from lago._records import Proposal
-from lago._run import Run, Step
+from lago._run import Run, Step, spread
 from lago._transitions import is_busy, issue, may_request, random_open_point
 from lago.local import TrustRegion
 from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
@@ -180,8 +180,7 @@ def _global_candidate(
 
 def _threshold(composer: Composer, run: Run) -> float:
     initial = run.values[run.values < np.inf][: max(run.n_initial, 3)]
-    gap = float(np.sort(initial)[(len(initial) - 1) // 2] - initial.min())
-    return composer.absolute_tol + composer.relative_tol * gap
+    return composer.absolute_tol + composer.relative_tol * spread(initial)
 
 
 def _halt(run: Run, explores: bool) -> Halt:

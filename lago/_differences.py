@@ -3,7 +3,7 @@
 import numpy as np
 
 from lago._records import Array
-from lago._run import Run, Step
+from lago._run import Run, Step, spread
 
 
 class Stencil:
@@ -14,12 +14,11 @@ class Stencil:
         self.step, self.value = step, run.history[step.index].value
         self.answers: dict[bytes, tuple[Array, float]] = {}
         # Balance rounding against truncation, taking the values' spread for the curvature.
-        known = run.values[run.values < np.inf]
-        spread = float(np.median(known) - known.min()) or abs(self.value) or 1.0
-        error = float(np.finfo(float).eps) * max(abs(self.value), spread)
+        curvature = spread(run.values) or abs(self.value) or 1.0
+        error = float(np.finfo(float).eps) * max(abs(self.value), curvature)
         if run.posterior is not None:
             error = max(error, run.posterior.noise)
-        length = min((error / spread) ** (1 / (per_axis + 1)), 0.1)
+        length = min((error / curvature) ** (1 / (per_axis + 1)), 0.1)
         self.probes = {
             int(axis): _probes_along(step.x, int(axis), length, run)[:per_axis]
             for axis in np.flatnonzero(run.task.continuous)

@@ -7,7 +7,7 @@ every scale. A wrong gradient breaks it over decades, by an amount that shrinks 
 
 import numpy as np
 
-from lago._run import Run
+from lago._run import Run, spread
 
 # A step's length, and by how much it broke the rule: 0 if it did not.
 Miss = tuple[float, float]
@@ -22,8 +22,7 @@ def miss_at(run: Run, index: int) -> Miss | None:
     distances = run.task.distance(np.array([e.x for e in others]), new.x)
     old, length = others[distances.argmin()], float(distances.min())
     change = new.value - old.value
-    known = np.sort(run.values[run.values < np.inf])
-    rounding = 1e-12 * (abs(new.value) + known[len(known) // 2] - known[0])
+    rounding = 1e-12 * (abs(new.value) + spread(run.values))
     if not 0 < length < 0.03 or abs(change) <= rounding:
         return None
     predicted = np.array([old.gradient, new.gradient]) @ (new.x - old.x)

@@ -129,3 +129,12 @@ class Run:
         """A local candidate's predicted gain, counted from the best value, not the centre's."""
         assert self.region is not None
         return local.gain - (self.region.centre.value - float(self.values.min()))
+
+
+def spread(values: Array) -> float:
+    """The gap from the best to the median of the values that did not fail: the objective's scale.
+
+    Of two medians it takes the lower, so that penalties on half the points do not set it.
+    """
+    known = np.sort(values[values < np.inf])
+    return float(known[(len(known) - 1) // 2] - known[0]) if len(known) else 0.0

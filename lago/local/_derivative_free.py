@@ -47,7 +47,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         region = _FittedRegion(
             centre,
-            first_radius(posterior, run.task) * 0.5,
+            first_radius(centre, posterior, run) * 0.5,
             gradient=np.zeros(len(centre.x)),
             hessian=first_hessian(posterior, centre.x, run.task),
             noise=noise_of(posterior, run.task),

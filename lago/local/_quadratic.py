@@ -6,7 +6,7 @@ from attrs import evolve, frozen
 from lago._contracts import require
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
-from lago._run import Run
+from lago._run import Run, spread
 from lago.local._correction import Correction
 from lago.local._old_pickles import DefaultsMissingFields
 from lago.local._subproblem import model_gain, solve_in_cube
@@ -116,9 +116,13 @@ def max_radius(task: Task) -> float:
     return float(np.sqrt(task.continuous.sum())) / 2
 
 
-def first_radius(posterior: Posterior, task: Task) -> float:
+def first_radius(centre: Evaluation, posterior: Posterior, run: Run) -> float:
+    """Half a lengthscale, but well short of any better point, whose basin is known already."""
+    task = run.task
+    gaps = task.distance(run.points[run.values < centre.value], centre.x)
     lengthscale = (posterior.lengthscale * np.ones(task.n_dims))[task.continuous]
-    return min(float(np.exp(np.log(lengthscale).mean())) / 2, max_radius(task))
+    radius = min(float(np.exp(np.log(lengthscale).mean())) / 2, max_radius(task))
+    return float(np.min(0.3 * gaps[gaps > 0], initial=radius))
 
 
 def first_hessian(posterior: Posterior, x: Array, task: Task) -> Array:
@@ -135,5 +139,4 @@ def noise_of(posterior: Posterior, task: Task) -> float:
 
 
 def spread_of(run: Run) -> float:
-    known = np.sort([e.value for e in run.history if e.kind != "local" and not e.failed])
-    return float(known[len(known) // 2] - known[0]) if len(known) else 0.0
+    return spread(run.values[[e.kind != "local" for e in run.history]])

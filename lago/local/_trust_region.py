@@ -62,7 +62,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         assert centre.gradient is not None
         return QuadraticRegion(
             centre,
-            first_radius(posterior, run.task),
+            first_radius(centre, posterior, run),
             gradient=centre.gradient,
             hessian=self._first_hessian(centre, posterior, run.task),
             noise=noise_of(posterior, run.task),
