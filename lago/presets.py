@@ -4,7 +4,7 @@ from attrs import evolve
 
 from lago._composer import Composer
 from lago.local import TrustRegion
-from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
+from lago.strategies import AcquisitionSearch, GammaSelector
 from lago.surrogates import GaussianProcess
 
 __all__ = ["paper", "paper_grad"]
@@ -30,7 +30,6 @@ def paper() -> Composer:
         global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8),
         local_proposer=TrustRegion(thrifty=False, guard_curvature=False),
         selector=GammaSelector(gamma=1.0, persist=False, other_basins=False),
-        data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),
         design_per_dim=5,
         refit_interval=10,
         refit_growth=0.0,

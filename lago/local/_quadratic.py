@@ -34,6 +34,7 @@ class QuadraticRegion(Region, DefaultsMissingFields):
     neighbours: tuple[Evaluation, ...] = ()  # The evaluations that the model is fitted to
     n_updates: int = 0  # Of the Hessian
     correction: Correction | None = None  # Added to the quadratic
+    planned: Proposal | None = None  # The candidate, if it is known already
 
     def gain(self, x: Array) -> float:
         step = x - self.centre.x
@@ -66,14 +67,16 @@ class QuadraticRegion(Region, DefaultsMissingFields):
         if self.correction is None:
             x = solve_in_cube(centre, self.gradient, self.hessian, self.radius, task.continuous)
             return x, self.gain(x)
-        x, best = centre, (centre, 0.0)
+        best, step = (centre, 0.0), np.zeros(len(centre))
+        _, slope, bend = self.correction.at(step)
         for _ in range(3):
-            _, slope, bend = self.correction.at(x - centre)
-            gradient, hessian = self.gradient + slope - bend @ (x - centre), self.hessian + bend
+            gradient, hessian = self.gradient + slope - bend @ step, self.hessian + bend
             if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
                 break
             x = solve_in_cube(centre, gradient, hessian, self.radius, task.continuous)
-            best = max(best, (x, self.gain(x)), key=lambda pair: pair[1])
+            missed, slope, bend = self.correction.at(step := x - centre)
+            if (gain := model_gain(self.gradient, self.hessian, step) - missed) > best[1]:
+                best = x, gain
         return best
 
     def with_miss(self, trial: Evaluation) -> tuple[Miss, ...]:

@@ -115,5 +115,6 @@ def solve_in_cube(
     x = centre.copy()
     # Land on a bound exactly, not an ulp beside it.
     margin = 1e-12 * np.abs(step)
-    x[movable] = np.select([step <= lower + margin, step >= upper - margin], [0, 1], step - lower)
+    inside = np.where(step >= upper - margin, 1.0, step - lower)
+    x[movable] = np.where(step <= lower + margin, 0.0, inside)
     return x

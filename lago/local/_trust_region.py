@@ -71,7 +71,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
         assert isinstance(region, QuadraticRegion)
-        return region.candidate(task)
+        return region.planned or region.candidate(task)
 
     def wants_derivatives(self, region: Region, trial: Evaluation) -> bool:
         assert isinstance(region, QuadraticRegion)
@@ -98,6 +98,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             misses=region.with_miss(trial) if ratio < _POOR else (),
             n_updates=region.n_updates + (other.gradient is not None),
             correction=None,
+            planned=None,
         )
         return self._corrected(moved, other, task)
 
@@ -114,7 +115,8 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         region = evolve(region, neighbours=tuple(nearest))
         correction = fit_correction(region.centre, region.hessian, nearest, task.continuous)
         corrected = evolve(region, correction=correction)
-        return corrected if corrected.candidate(task) else region
+        planned = corrected.candidate(task)
+        return evolve(corrected, planned=planned) if planned else region
 
     def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
         step = trial.x - region.centre.x

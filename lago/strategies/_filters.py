@@ -15,12 +15,12 @@ class LengthscaleFilter(DataFilter):
     With a noisy task it keeps everything, since close points then average the noise out.
 
     Attributes:
-        nu: The paper's ν, which it sets to 0.1.
+        nu: The paper's ν.
         keep_rejected: Let the surrogate see rejected trials that lie far enough away.
     """
 
-    nu: float = field(default=0.03, validator=number())
-    keep_rejected: bool = True
+    nu: float = field(default=0.1, validator=number())
+    keep_rejected: bool = False
 
     @property
     def sees_rejected(self) -> bool:
