@@ -4,7 +4,7 @@ from attrs import evolve
 
 from lago._composer import Composer
 from lago.local import TrustRegion
-from lago.strategies import AcquisitionSearch, GammaSelector
+from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
 from lago.surrogates import GaussianProcess
 
 __all__ = ["paper", "paper_grad"]
@@ -20,6 +20,7 @@ def _paper_surrogate(nu: float, max_slopes: int) -> GaussianProcess:
         # Not in the paper, but in its GP library; its figures depend on them.
         variance_bounds=(1e-3, 1e6),
         max_slopes=max_slopes,
+        ignore_ripples=False,
     )
 
 
@@ -30,6 +31,7 @@ def paper() -> Composer:
         global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8),
         local_proposer=TrustRegion(thrifty=False, guard_curvature=False),
         selector=GammaSelector(gamma=1.0, persist=False, other_basins=False),
+        data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),
         design_per_dim=5,
         refit_interval=10,
         refit_growth=0.0,

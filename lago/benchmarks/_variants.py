@@ -27,6 +27,8 @@ ABLATIONS = {
     "no-warp": _changed(_DEFAULT, "surrogate", warp=False),
     "no-quadratic-trend": _changed(_DEFAULT, "surrogate", trend="constant"),
     "no-slopes": _changed(_DEFAULT, "surrogate", max_slopes=0),
+    "trust-ripples": _changed(_DEFAULT, "surrogate", ignore_ripples=False),
+    "drop-rejected": _changed(_DEFAULT, "data_filter", keep_rejected=False),
     "design-5d": evolve(_DEFAULT, design_per_dim=5),
 }
 GAMMAS = {f"paper-gamma-{g:g}": _changed(paper(), "selector", gamma=g) for g in (0.1, 10, 100)}

@@ -4,11 +4,11 @@ import numpy as np
 from attrs import evolve, frozen
 
 from lago._contracts import require
+from lago._old_pickles import DefaultsMissingFields
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run, spread
 from lago.local._correction import Correction
-from lago.local._old_pickles import DefaultsMissingFields
 from lago.local._subproblem import model_gain, solve_in_cube
 
 # The paper's 1e-7, for a box with sides of 10.

@@ -8,12 +8,12 @@ from attrs.validators import is_callable, optional
 
 from lago._checks import count
 from lago._interfaces import LocalProposer
+from lago._old_pickles import DefaultsMissingFields
 from lago._posterior import Posterior
 from lago._records import Array, Evaluation, Proposal, Region, Task
 from lago._run import Run
 from lago.local._correction import fit_correction
 from lago.local._curvature import damped_bfgs, sr1
-from lago.local._old_pickles import DefaultsMissingFields
 from lago.local._quadratic import (
     EPSILON,
     QuadraticRegion,
@@ -64,7 +64,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             centre,
             first_radius(centre, posterior, run),
             gradient=centre.gradient,
-            hessian=self._first_hessian(centre, posterior, run.task),
+            hessian=self._first_hessian(centre, posterior, run),
             noise=noise_of(posterior, run.task),
             spread=spread_of(run),
         )
@@ -135,19 +135,21 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         fraction = -slope / (2 * excess) if 0 < excess < np.inf else 0.3
         return length * min(max(fraction, 0.1), 0.5)
 
-    def _first_hessian(self, centre: Evaluation, posterior: Posterior, task: Task) -> Array:
+    def _first_hessian(self, centre: Evaluation, posterior: Posterior, run: Run) -> Array:
+        task = run.task
         hessian = first_hessian(posterior, centre.x, task)
         if not self.guard_curvature:
             return hessian
         # From few points the mean gets the size of the curvature right, but not its sign or
-        # its extremes: take the magnitudes, halfway to their geometric mean. Halve them, since a
-        # step too long wastes a value, and a step too short a gradient as well.
+        # its extremes: take the magnitudes, halfway to their geometric mean.
         block = np.ix_(task.continuous, task.continuous)
         curvatures, axes = np.linalg.eigh(hessian[block])
         roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * np.abs(curvatures).max()))
         if roots.all():
-            hessian[block] = axes * (roots * np.exp(np.log(roots).mean())) @ axes.T / 2
-        return hessian
+            hessian[block] = axes * (roots * np.exp(np.log(roots).mean())) @ axes.T
+        # A step too long wastes a value, and one too short a gradient as well. But a descent in
+        # another basin must not overshoot it.
+        return hessian / 2 if centre.value <= run.values.min(initial=np.inf) else hessian
 
     def _next_hessian(
         self, region: QuadraticRegion, centre: Evaluation, other: Evaluation
@@ -187,9 +189,9 @@ class NewtonTrustRegion(TrustRegion):
     def needs_hessian(self) -> bool:
         return True
 
-    def _first_hessian(self, centre: Evaluation, posterior: Posterior, task: Task) -> Array:
+    def _first_hessian(self, centre: Evaluation, posterior: Posterior, run: Run) -> Array:
         if centre.hessian is None:
-            return super()._first_hessian(centre, posterior, task)
+            return super()._first_hessian(centre, posterior, run)
         return centre.hessian
 
     def _next_hessian(

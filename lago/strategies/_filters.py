@@ -20,7 +20,7 @@ class LengthscaleFilter(DataFilter):
     """
 
     nu: float = field(default=0.1, validator=number())
-    keep_rejected: bool = False
+    keep_rejected: bool = True
 
     @property
     def sees_rejected(self) -> bool:

@@ -7,11 +7,13 @@ from attrs import field, frozen
 
 from lago._checks import choice, count
 from lago._interfaces import Surrogate
+from lago._old_pickles import DefaultsMissingFields
 from lago._posterior import Posterior
 from lago._records import Evaluation, Task
 from lago.surrogates._gp_posterior import GPPosterior
 from lago.surrogates._likelihood import Likelihood
 from lago.surrogates._observations import Observations
+from lago.surrogates._ripples import without_ripples
 
 # Past these sizes a subset stands in: for conditioning, and for fitting hyperparameters.
 _MAX_VALUES = 2500
@@ -27,7 +29,7 @@ def _check_variance_bounds(_: object, __: object, bounds: tuple[float, float]) -
 
 
 @frozen(kw_only=True)
-class GaussianProcess(Surrogate):
+class GaussianProcess(Surrogate, DefaultsMissingFields):
     """A Matérn Gaussian process with analytic derivatives.
 
     With a noisy task it does without the additive part, the parabolas and, mostly, the warp.
@@ -43,6 +45,8 @@ class GaussianProcess(Surrogate):
         variance_bounds: Limits on the signal variance, in the objective's units squared.
         max_slopes: The most partial derivatives to condition on, d for each gradient. Past
             it, some gradients are left out. 0 gives a GP on values alone.
+        ignore_ripples: Leave out the gradients of local steps while many of them contradict
+            their neighbours. Their values stay.
     """
 
     nu: float = field(default=2.5, validator=choice(2.5, 3.5))
@@ -54,12 +58,14 @@ class GaussianProcess(Surrogate):
         default=(0.0, np.inf), validator=_check_variance_bounds
     )
     max_slopes: int = field(default=300, validator=count())
+    ignore_ripples: bool = True
 
     def fit(self, data: Sequence[Evaluation], task: Task, previous: Posterior | None) -> Posterior:
         before = previous.hyperparameters if isinstance(previous, GPPosterior) else None
         level = None
         if self.trend == "design":
             level = before.level if before else sum(e.value / len(data) for e in data)
+        data = self._trusted(data)
         max_slopes = min(self.max_slopes, _MAX_FIT_SLOPES)
         rows = Observations.of(data, task.continuous, _MAX_FIT_VALUES, max_slopes)
         # The optional parts would fit noise. Values over many decades still need the warp.
@@ -80,7 +86,11 @@ class GaussianProcess(Surrogate):
 
     def condition(self, data: Sequence[Evaluation], task: Task, previous: Posterior) -> Posterior:
         assert isinstance(previous, GPPosterior)
-        return GPPosterior.of(self._rows(data, task), previous.hyperparameters, previous)
+        rows = self._rows(self._trusted(data), task)
+        return GPPosterior.of(rows, previous.hyperparameters, previous)
+
+    def _trusted(self, data: Sequence[Evaluation]) -> Sequence[Evaluation]:
+        return without_ripples(data) if self.ignore_ripples else data
 
     def _rows(self, data: Sequence[Evaluation], task: Task) -> Observations:
         return Observations.of(data, task.continuous, _MAX_VALUES, self.max_slopes)

@@ -1,0 +1,31 @@
+"""Finds the gradients that describe ripples rather than the landscape."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import evolve
+from scipy.spatial.distance import cdist
+
+from lago._records import Evaluation
+
+
+def without_ripples(data: Sequence[Evaluation]) -> Sequence[Evaluation]:
+    """`data`, less the gradients of local steps if many of them contradict their neighbours.
+
+    Unless the slope turns between two points, the change in value lies between what their two
+    gradients predict. A GP that must explain many such turns inflates its variance everywhere,
+    and loses sight of the funnel that the ripples lie on.
+    """
+    sloped = [e for e in data if e.kind == "local" and e.gradient is not None]
+    if len(sloped) < 4 * (len(data[0].x) + 1):
+        return data
+    points, gradients = np.array([e.x for e in sloped]), np.array([e.gradient for e in sloped])
+    values = np.array([e.value for e in sloped])
+    distances = cdist(points, points)
+    nearest = np.where(distances > 0, distances, np.inf).argmin(axis=1)
+    predicted = ([gradients, gradients[nearest]] * (points[nearest] - points)).sum(axis=-1)
+    changes = values[nearest] - values
+    turns = (changes < predicted.min(axis=0)) | (changes > predicted.max(axis=0))
+    if turns.mean() < 0.25:
+        return data
+    return [evolve(e, gradient=None) if e.kind == "local" else e for e in data]
