@@ -207,8 +207,10 @@ class Search:
 
     def find(self, x: Point, wants: str) -> Order | None:
         """The order that a result at `x` answers."""
-        key = self.key(x)
         orders = [order for order in self.pending + self.queue if order.wants == wants]
+        if not orders:
+            return None
+        key = self.key(x)
         exact = next((order for order in orders if order.key == key), None)
         near = [order for order in orders if order in self.pending]
         if exact or wants != "value" or not near:

@@ -9,6 +9,7 @@ from lago import Composer
 from lago.benchmarks import PROBLEMS
 from lago.benchmarks.__main__ import main
 from lago.benchmarks._meter import Finished, Meter
+from lago.benchmarks._race import ablation
 from lago.benchmarks._tables import expected_cost
 from lago.strategies import LocalOnly
 
@@ -56,6 +57,16 @@ def test_expected_cost_charges_failures_to_the_successes():
         {"cost": 100, "trace": [(1, 3.0)]},
     )
     assert expected_cost([solved, solved, failed]) == 70 and expected_cost([failed]) == np.inf
+
+
+def test_the_ablations_interval_pairs_the_seeds():
+    def runs(*costs):
+        return [{"cost": cost, "trace": [(cost, 0.0)]} for cost in costs]
+
+    methods = {"a": runs(10, 20, 90), "doubled": runs(20, 40, 180), "shuffled": runs(90, 10, 20)}
+    *_, doubled, shuffled = (row.split(" | ") for row in ablation({"p": methods}).splitlines())
+    low, high = map(float, shuffled[2].split(" to "))
+    assert doubled[1:3] == ["2.00", "2.00 to 2.00"] and shuffled[1] == "1.00" and low < 1 < high
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

@@ -1,13 +1,20 @@
-"""The subproblem and the curvature updates, against brute force and their defining equations."""
+"""The subproblem, the curvature updates and the correction, against independent references."""
 
 import numpy as np
 import pytest
+from attrs import evolve
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import seeds
+from reference_correction import correction
+from support import central_differences, seeds
 
-from lago.local import damped_bfgs, sr1
+from lago import Composer, Evaluation, Run, Task, lago_minimize
+from lago.benchmarks import PROBLEMS
+from lago.local import DerivativeFreeTrustRegion, TrustRegion, damped_bfgs, sr1
+from lago.local._correction import fit_correction
 from lago.local._subproblem import solve_ball, solve_in_cube
+from lago.strategies import LocalOnly
+from lago.surrogates import GaussianProcess
 
 dims = st.integers(1, 10)
 many = settings(max_examples=150)
@@ -91,3 +98,82 @@ def test_damped_bfgs_stays_positive_definite_and_is_a_secant_update_where_it_can
     assert np.linalg.eigvalsh(updated)[0] > -1e-12 * np.abs(updated).max()
     if np.linalg.eigvalsh(H)[0] > 0 and step @ change >= 0.2 * step @ H @ step:
         np.testing.assert_allclose(updated @ step, change, atol=1e-8 * np.abs(H).max())
+
+
+def quintic(d, rng):
+    """A smooth function with its gradient, as an evaluation at any point."""
+    mixing, bottom = rng.normal(size=(d + 1, d)), rng.random(d)
+
+    def evaluate(x):
+        z = mixing @ (x - bottom)
+        return Evaluation(
+            x, (z**2 + z**4 + z**5 / 9).sum(), (2 * z + 4 * z**3 + z**4 / 1.8) @ mixing
+        )
+
+    return evaluate
+
+
+@settings(max_examples=40)
+@given(st.integers(1, 6), seeds, st.sampled_from([1, 1e-150, 1e150]))
+def test_the_correction_is_the_regression_on_monomials_with_true_derivatives(d, seed, scale):
+    rng = np.random.default_rng(seed)
+    evaluate, (_, H) = quintic(d, rng), random_model(d, rng)
+    centre, *others = map(evaluate, rng.random((3 if d < 3 else 5, d)))
+    others[0], H = evolve(others[0], gradient=None), H @ H / np.abs(H).max() ** 2 + np.eye(d)
+    triples = [(e.x, e.value, e.gradient) for e in others]
+    expected = correction(centre.x, centre.value, centre.gradient, H, triples)
+
+    def scaled(e):
+        return Evaluation(e.x, scale * e.value, None if e.gradient is None else scale * e.gradient)
+
+    fitted = fit_correction(scaled(centre), scale * H, list(map(scaled, others)), np.ones(d, bool))
+
+    step = rng.uniform(-0.3, 0.3, d)
+    for ours, theirs in zip(fitted.at(step), expected(step), strict=True):
+        np.testing.assert_allclose(ours / scale, theirs, atol=1e-5 * (1 + np.abs(theirs).max()))
+    for order in (0, 1):
+        slopes = central_differences(lambda s, k=order: fitted.at(s)[k], step, 1e-4)
+        np.testing.assert_allclose(
+            fitted.at(step)[order + 1], slopes, atol=1e-4 * abs(slopes).max()
+        )
+    assert fitted.at(0 * step)[0] == 0 and not fitted.at(0 * step)[1].any()
+
+
+def test_the_correction_passes_over_a_penalty_and_leaves_discrete_coordinates_alone():
+    rng, movable = np.random.default_rng(0), np.array([True, False, True])
+    points = np.where(movable, rng.random((4, 3)), 0.5)
+    centre, *others, last = map(quintic(3, rng), points)
+    H, step = np.diag(1.0 * movable), np.array([0.1, 0, -0.2])
+    plain = fit_correction(centre, 9 * H, others, movable).at(step)
+    walled = fit_correction(centre, 9 * H, [*others, Evaluation(last.x, 1e30)], movable).at(step)
+    assert walled[0] == pytest.approx(plain[0]) and plain[0] != 0
+    assert plain[1][1] == 0 and not plain[2][1].any()
+
+
+def test_memory_saves_steps_along_a_curved_valley():
+    valley = PROBLEMS["rosenbrock-2"]
+
+    def steps(**options):
+        return lago_minimize(
+            valley.func,
+            valley.bounds,
+            jac=valley.jac,
+            x0=[[-1.2, 1.44]],
+            n_initial_points=0,
+            n_calls=300,
+            random_state=0,
+            composer=Composer(local_proposer=TrustRegion(**options), selector=LocalOnly()),
+            callback=lambda result: result.fun < 1e-10,
+        ).njev
+
+    assert steps() < 0.6 * steps(memory=0)
+    assert steps(guard_curvature=False) == steps(guard_curvature=False, memory=0)
+
+
+@pytest.mark.parametrize("proposer", [TrustRegion(), DerivativeFreeTrustRegion()])
+def test_a_second_descent_starts_well_short_of_a_better_point(proposer):
+    history = [Evaluation(np.array([x, 0.5]), x, np.array([1.0, 0])) for x in (0.4, 0.5, 0.9)]
+    run = Run(Task(2), history)
+    posterior = GaussianProcess().fit(history, run.task, None)
+    first, second = (proposer.start(e, posterior, run).radius for e in history[:2])
+    assert second <= 0.03 < first

@@ -187,3 +187,25 @@ def test_the_other_acquisitions_and_a_zero_deviation():
     assert PI(0.1)(mean, std, 1.0) == pytest.approx(norm.logcdf(0.9, mean, std))
     assert LCB(2.0)(mean, std, 1.0) == pytest.approx([1.1, 0.4])
     assert np.exp(EI(0.1)(mean, 0 * std, 1.0)) == pytest.approx([0.4, 0.0])
+
+
+@pytest.mark.parametrize("ripple", [0, 0.01])
+def test_gradients_that_describe_ripples_are_left_out(ripple):
+    def evaluate(x):
+        value = ((x - 0.4) ** 2 + ripple * np.sin(150 * x)).sum()
+        return Evaluation(x, value, 2 * (x - 0.4) + 150 * ripple * np.cos(150 * x), kind="local")
+
+    rng, task = np.random.default_rng(0), Task(2)
+    data, points = list(map(evaluate, rng.random((30, 2)))), rng.random((50, 2))
+    ours, trusting, blind = (
+        GaussianProcess(**options).fit(data, task, None)
+        for options in ({}, {"ignore_ripples": False}, {"max_slopes": 0})
+    )
+    expected = (blind if ripple else trusting).mean(points)
+    np.testing.assert_array_equal(ours.mean(points), expected)
+    np.testing.assert_allclose(GaussianProcess().condition(data, task, ours).mean(points), expected)
+    if ripple:
+        errors = [
+            np.std(p.mean(points) - ((points - 0.4) ** 2).sum(axis=1)) for p in (ours, trusting)
+        ]
+        assert errors[0] < errors[1]

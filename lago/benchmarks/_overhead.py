@@ -25,8 +25,13 @@ def _data(problem: Problem, n: int) -> tuple[list[list[float]], list[float]]:
     return points.tolist(), [problem.func(x) for x in points]
 
 
-def _lago(problem: Problem, n: int, clock: Callable[[], float] = time.process_time) -> float:
-    """All the time of a stretch that holds a refit, local steps too, over its global steps."""
+def _lago(
+    problem: Problem, n: int, clock: Callable[[], float] = time.process_time
+) -> tuple[float, float]:
+    """Time per global step, over a stretch that holds a refit; then with local steps' time too.
+
+    A local step that refits, or that wins against a global candidate, counts in both.
+    """
     optimizer = Optimizer(problem.bounds, jac="on-request", random_state=0, tol=0)
     optimizer.tell(*_data(problem, int(0.8 * n)))
 
@@ -37,12 +42,17 @@ def _lago(problem: Problem, n: int, clock: Callable[[], float] = time.process_ti
 
     while len(optimizer.yi) < n:
         advance()
-    started = clock()
-    while (steps := sum(e.kind == "global" for e in optimizer.state.history[n:])) < max(
-        20, 0.2 * n
-    ):
+    steps, global_time, all_time = 0, 0.0, 0.0
+    while steps < max(20, 0.2 * n):
+        before, started = optimizer.state, clock()
         advance()
-    return (clock() - started) / steps
+        seconds, after = clock() - started, optimizer.state
+        is_global = len(after.history) > len(before.history) and after.history[-1].kind == "global"
+        searched = is_global or after.last_global is not before.last_global
+        steps += is_global
+        global_time += seconds * (searched or after.fitted_at != before.fitted_at)
+        all_time += seconds
+    return global_time / steps, all_time / steps
 
 
 def _mean_time(step: Callable[[], object], repeats: int) -> float:
@@ -87,14 +97,15 @@ def overhead() -> str:
         for d, n in _SIZES:
             problem = styblinski_tang_in(d)
             with threadpool_limits(1):
-                ours, optuna, other = (1e3 * f(problem, n) for f in (_lago, _optuna, _skopt))
+                # Short measurements take turns, since a shared core's speed drifts.
+                turns = [(*_lago(problem, n), _optuna(problem, n)) for _ in range(max(500 // n, 1))]
+                ours, with_local, optuna = 1e3 * np.mean(turns, axis=0)
+                other = 1e3 * _skopt(problem, n)
             ratios.append(optuna / ours)
-            rows.append(
-                [
-                    f"{d}, {n}",
-                    *(f"{v:.1f}" for v in (ours, optuna, optuna / ours, other, other / ours)),
-                ]
-            )
+            cells = [(ours, with_local), (optuna / ours, optuna / with_local)]
+            cells.append((other / ours, other / with_local))
+            ms, to_optuna, to_other = (f"{first:.1f} ({second:.1f})" for first, second in cells)
+            rows.append([f"{d}, {n}", ms, f"{optuna:.0f}", to_optuna, f"{other:.0f}", to_other])
     heading = ["d, n", "LAGO (ms)", "Optuna (ms)", "ratio", "scikit-optimize (ms)", "ratio"]
     return (
         f"{table(heading, rows)}\n\nOptuna over LAGO, geometric mean: {geometric_mean(ratios):.1f}."
@@ -106,9 +117,9 @@ def scaling() -> str:
     rows = []
     for n in (100, 1000):
         problem = styblinski_tang_in(10)
-        unlimited = _lago(problem, n, time.monotonic)
+        _, unlimited = _lago(problem, n, time.monotonic)
         with threadpool_limits(1):
-            limited = _lago(problem, n, time.monotonic)
+            _, limited = _lago(problem, n, time.monotonic)
         rows.append([f"10, {n}", f"{1e3 * limited:.1f}", f"{1e3 * unlimited:.1f}"])
     return table(["d, n", "one thread (ms)", "default threads (ms)"], rows)
 

@@ -8,6 +8,7 @@ trend are picked from short lists at each trial. That leaves these for L-BFGS-B,
     the log of the noise variance over the signal variance, if there is noise
 """
 
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -38,7 +39,7 @@ class Hyperparameters:
     deviation_bounds: tuple[float, float]  # Of the signal, in the objective's units
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Likelihood:
     rows: Observations
     nu: float
@@ -90,17 +91,23 @@ class Likelihood:
             gradient[k : k + 2] = share / 4, additive_size
         return float(penalty) / 2, gradient
 
+    @cached_property
+    def _warps(self) -> tuple[tuple[float, ...], Array, Array]:
+        """The knees to try, with a column of targets and a log Jacobian for each."""
+        rows, knees = self.rows, _KNEES if self.warp else _KNEES[:1]
+        warped = [rows.targets(knee) for knee in knees]
+        targets = np.array([target for target, _ in warped]).T
+        if self.level is not None:
+            targets[: len(rows.heights)] -= (self.level - rows.best) / rows.unit
+        return knees, targets, np.array([jacobian for _, jacobian in warped])
+
     def _profile(self, factor: Array, noise_ratio: float) -> tuple[float, Array, float, int]:
         """For the best warp and trend: the loss, the whitened residual, the knee and trend size."""
         rows, n = self.rows, len(factor)
-        knees = _KNEES if self.warp else _KNEES[:1]
-        warped = [rows.targets(knee) for knee in knees]
-        log_jacobians = np.array([jacobian for _, jacobian in warped])
-        targets = np.array([target for target, _ in warped]).T
+        knees, targets, log_jacobians = self._warps
         sizes = [1]
         if self.level is not None:
             sizes = [0]
-            targets[: len(rows.heights)] -= (self.level - rows.best) / rows.unit
         elif self.quadratic and n >= 2 * rows.trend_rows.shape[1]:
             sizes.append(rows.trend_rows.shape[1])
         whitened = solve(factor, np.hstack([targets, rows.trend_rows[:, : sizes[-1]]]))

@@ -23,7 +23,8 @@ def without_ripples(data: Sequence[Evaluation]) -> Sequence[Evaluation]:
     values = np.array([e.value for e in sloped])
     distances = cdist(points, points)
     nearest = np.where(distances > 0, distances, np.inf).argmin(axis=1)
-    predicted = ([gradients, gradients[nearest]] * (points[nearest] - points)).sum(axis=-1)
+    steps = points[nearest] - points
+    predicted = (np.array([gradients, gradients[nearest]]) * steps).sum(axis=-1)
     changes = values[nearest] - values
     turns = (changes < predicted.min(axis=0)) | (changes > predicted.max(axis=0))
     if turns.mean() < 0.25:
