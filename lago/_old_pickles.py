@@ -2,7 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
-from attrs import NOTHING, fields_dict
+from attrs import fields_dict
+
+# What each such field reads as. A preset keeps its meaning.
+_ADDED: dict[str, Any] = {
+    "ignore_ripples": False,
+    "n_neighbours": None,
+    "neighbours": (),
+    "n_updates": 0,
+    "correction": None,
+    "_corrected_candidate": None,
+}
 
 
 class DefaultsMissingFields:
@@ -12,7 +22,6 @@ class DefaultsMissingFields:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            field = fields_dict(type(self)).get(name)
-            if field is None or field.default is NOTHING:
-                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-            return field.default
+            if name in _ADDED and name in fields_dict(type(self)):
+                return _ADDED[name]
+            return object.__getattribute__(self, name)  # Raises the original error.

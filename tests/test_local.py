@@ -6,7 +6,7 @@ from attrs import evolve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference_correction import correction
-from support import central_differences, seeds
+from support import central_differences, seeds, walk
 
 from lago import Composer, Evaluation, Run, Task, lago_minimize
 from lago.benchmarks import PROBLEMS
@@ -150,7 +150,7 @@ def test_the_correction_passes_over_a_penalty_and_leaves_discrete_coordinates_al
     assert plain[1][1] == 0 and not plain[2][1].any()
 
 
-def test_memory_saves_steps_along_a_curved_valley():
+def test_the_correction_saves_steps_along_a_curved_valley():
     valley = PROBLEMS["rosenbrock-2"]
 
     def steps(**options):
@@ -166,8 +166,8 @@ def test_memory_saves_steps_along_a_curved_valley():
             callback=lambda result: result.fun < 1e-10,
         ).njev
 
-    assert steps() < 0.6 * steps(memory=0)
-    assert steps(guard_curvature=False) == steps(guard_curvature=False, memory=0)
+    assert steps() < 0.6 * steps(n_neighbours=0)
+    assert steps(guard_curvature=False) == steps(guard_curvature=False, n_neighbours=0)
 
 
 @pytest.mark.parametrize("proposer", [TrustRegion(), DerivativeFreeTrustRegion()])
@@ -177,3 +177,25 @@ def test_a_second_descent_starts_well_short_of_a_better_point(proposer):
     posterior = GaussianProcess().fit(history, run.task, None)
     first, second = (proposer.start(e, posterior, run).radius for e in history[:2])
     assert second <= 0.03 < first
+
+
+class CappedOnUpdate(TrustRegion):
+    def update(self, region, trial, task):
+        updated = super().update(region, trial, task)
+        return evolve(updated, radius=min(updated.radius, 0.002))
+
+
+class CappedOnPropose(TrustRegion):
+    def propose(self, region, task):
+        return super().propose(evolve(region, radius=min(region.radius, 0.002)), task)
+
+
+@pytest.mark.parametrize("proposer", [CappedOnUpdate(), CappedOnPropose()])
+def test_a_subclass_that_changes_the_region_changes_the_corrected_step(proposer):
+    composer = Composer(local_proposer=proposer, selector=LocalOnly())
+    lengths = [
+        np.linalg.norm(run.pending[-1].x - run.region.centre.x)
+        for _, run in walk(PROBLEMS["rosenbrock-2"], 14, composer=composer, random_state=0)
+        if run.pending[-1].kind == "local" and run.region.correction
+    ]
+    assert max(lengths) == pytest.approx(0.002)

@@ -4,10 +4,10 @@ import pickle
 from pathlib import Path
 
 import pytest
-from attrs import evolve
 
-from lago import Composer
 from lago.benchmarks import PROBLEMS
+from lago.local import TrustRegion
+from lago.surrogates import GaussianProcess
 
 VALLEY = PROBLEMS["rosenbrock-2"]
 
@@ -32,5 +32,16 @@ def test_a_result_keeps_its_models_and_its_composer(stored):
     predicted = result.models[-1].predict(result.space.transform([result.x]))
     assert predicted == pytest.approx([result.fun], abs=0.01)
     composer = result.specs["args"]["composer"]
-    assert evolve(composer, data_filter=Composer().data_filter) == Composer()
-    assert not hasattr(composer.local_proposer, "no_such_field")
+    assert composer.local_proposer == TrustRegion()
+    assert composer.surrogate == GaussianProcess(ignore_ripples=False)
+
+
+def test_the_defaults_for_old_pickles_hide_no_other_mistake():
+    class Mistyped(TrustRegion):
+        @property
+        def needs_hessian(self):
+            return self.typo
+
+    with pytest.raises(AttributeError, match="typo"):
+        _ = Mistyped().needs_hessian
+    assert not hasattr(TrustRegion(), "ignore_ripples")

@@ -18,6 +18,7 @@ from lago.surrogates import GaussianProcess
 from lago.surrogates._kernel import MaternKernel
 from lago.surrogates._likelihood import Likelihood
 from lago.surrogates._observations import Observations
+from lago.surrogates._ripples import without_ripples
 
 dims, smoothness = st.integers(1, 10), st.sampled_from([2.5, 3.5])
 
@@ -209,3 +210,14 @@ def test_gradients_that_describe_ripples_are_left_out(ripple):
             np.std(p.mean(points) - ((points - 0.4) ** 2).sum(axis=1)) for p in (ours, trusting)
         ]
         assert errors[0] < errors[1]
+
+
+def test_a_change_in_a_discrete_coordinate_is_no_ripple():
+    rng = np.random.default_rng(0)
+    points = np.column_stack([rng.random(24), np.arange(24) % 16 / 16])
+    data = [
+        Evaluation(x, x[0] ** 2 + np.sin(40 * x[1]), np.array([2 * x[0], 0]), kind="local")
+        for x in points
+    ]
+    assert without_ripples(data, np.array([True, False])) is data
+    assert without_ripples(data, np.array([True, True])) is not data

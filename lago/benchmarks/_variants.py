@@ -20,8 +20,10 @@ ABLATIONS = {
     "no-persist": _changed(_DEFAULT, "selector", persist=False),
     "no-other-basins": _changed(_DEFAULT, "selector", other_basins=False),
     "no-thrift": _changed(_DEFAULT, "local_proposer", thrifty=False),
-    "no-curvature-guard": _changed(_DEFAULT, "local_proposer", guard_curvature=False, memory=10),
-    "no-memory": _changed(_DEFAULT, "local_proposer", memory=0),
+    "no-curvature-guard": _changed(
+        _DEFAULT, "local_proposer", guard_curvature=False, n_neighbours=10
+    ),
+    "no-correction": _changed(_DEFAULT, "local_proposer", n_neighbours=0),
     "isotropic": _changed(_DEFAULT, "surrogate", anisotropic=False),
     "no-additive": _changed(_DEFAULT, "surrogate", additive=False),
     "no-warp": _changed(_DEFAULT, "surrogate", warp=False),

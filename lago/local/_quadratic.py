@@ -1,7 +1,7 @@
 """What the trust regions share: a quadratic model, its candidate, and the test for roughness."""
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from lago._contracts import require
 from lago._old_pickles import DefaultsMissingFields
@@ -34,7 +34,8 @@ class QuadraticRegion(Region, DefaultsMissingFields):
     neighbours: tuple[Evaluation, ...] = ()  # The evaluations that the model is fitted to
     n_updates: int = 0  # Of the Hessian
     correction: Correction | None = None  # Added to the quadratic
-    planned: Proposal | None = None  # The candidate, if it is known already
+    # Worth finding only once. `evolve` does not copy it, so it cannot go stale.
+    _corrected_candidate: Proposal | None = field(default=None, init=False)
 
     def gain(self, x: Array) -> float:
         step = x - self.centre.x
@@ -53,13 +54,18 @@ class QuadraticRegion(Region, DefaultsMissingFields):
 
     def candidate(self, task: Task) -> Proposal | None:
         """The model's minimiser, unless the step or its gain is too small to measure."""
+        if self._corrected_candidate:
+            return self._corrected_candidate
         if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
             return None
         x, gain = self._minimiser(task)
         worthwhile = (
             np.linalg.norm(x - self.centre.x) > MIN_STEP and self.resolution < gain < np.inf
         )
-        return Proposal(x, gain) if worthwhile else None
+        candidate = Proposal(x, gain) if worthwhile else None
+        if self.correction:
+            object.__setattr__(self, "_corrected_candidate", candidate)
+        return candidate
 
     def _minimiser(self, task: Task) -> tuple[Array, float]:
         """One solve for the quadratic; with a correction, the best of three Newton steps."""

@@ -45,9 +45,9 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             steps, correct each gradient change with the two values, and use `damped_bfgs` for
             an update that would make the Hessian indefinite though the step measured positive
             curvature.
-        memory: How many of the descent's nearest points correct each step, by a polynomial
-            through the quadratic's errors at them. The Hessian is left as it is, and so are
-            the steps on a noisy task. By default 10 (fewer past 44 dimensions) with
+        n_neighbours: How many of the descent's nearest points correct each step, by a
+            polynomial through the quadratic's errors at them. The Hessian is left as it is, and
+            so are the steps on a noisy task. By default 10 (fewer past 44 dimensions) with
             `guard_curvature`, and 0 without.
 
     With `thrifty` and `guard_curvature` off, this is Algorithm 2 as printed.
@@ -56,7 +56,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
     curvature: Callable[[Array, Array, Array], Array] = field(default=sr1, validator=is_callable())
     thrifty: bool = True
     guard_curvature: bool = True
-    memory: int | None = field(default=None, validator=optional(count()))
+    n_neighbours: int | None = field(default=None, validator=optional(count()))
 
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         assert centre.gradient is not None
@@ -71,7 +71,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
         assert isinstance(region, QuadraticRegion)
-        return region.planned or region.candidate(task)
+        return region.candidate(task)
 
     def wants_derivatives(self, region: Region, trial: Evaluation) -> bool:
         assert isinstance(region, QuadraticRegion)
@@ -98,25 +98,23 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             misses=region.with_miss(trial) if ratio < _POOR else (),
             n_updates=region.n_updates + (other.gradient is not None),
             correction=None,
-            planned=None,
         )
         return self._corrected(moved, other, task)
 
     def _corrected(self, region: QuadraticRegion, new: Evaluation, task: Task) -> Region:
         """With `new` among the neighbours, and a correction through them if it yields a step."""
-        memory = self.memory
-        if memory is None:
+        limit = self.n_neighbours
+        if limit is None:
             # The fit's cost grows with the cube of the number of slopes.
-            memory = min(10, 1 + 400 // int(task.continuous.sum())) if self.guard_curvature else 0
+            limit = min(10, 1 + 400 // int(task.continuous.sum())) if self.guard_curvature else 0
         known = region.neighbours if new.failed else (*region.neighbours, new)
-        nearest = sorted(known, key=lambda e: float(task.distance(e.x, region.centre.x)))[:memory]
+        nearest = sorted(known, key=lambda e: float(task.distance(e.x, region.centre.x)))[:limit]
         if not nearest or region.noise:
             return region
         region = evolve(region, neighbours=tuple(nearest))
         correction = fit_correction(region.centre, region.hessian, nearest, task.continuous)
         corrected = evolve(region, correction=correction)
-        planned = corrected.candidate(task)
-        return evolve(corrected, planned=planned) if planned else region
+        return corrected if corrected.candidate(task) else region
 
     def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
         step = trial.x - region.centre.x

@@ -65,7 +65,7 @@ class GaussianProcess(Surrogate, DefaultsMissingFields):
         level = None
         if self.trend == "design":
             level = before.level if before else sum(e.value / len(data) for e in data)
-        data = self._trusted(data)
+        data = self._trusted(data, task)
         max_slopes = min(self.max_slopes, _MAX_FIT_SLOPES)
         rows = Observations.of(data, task.continuous, _MAX_FIT_VALUES, max_slopes)
         # The optional parts would fit noise. Values over many decades still need the warp.
@@ -86,11 +86,11 @@ class GaussianProcess(Surrogate, DefaultsMissingFields):
 
     def condition(self, data: Sequence[Evaluation], task: Task, previous: Posterior) -> Posterior:
         assert isinstance(previous, GPPosterior)
-        rows = self._rows(self._trusted(data), task)
+        rows = self._rows(self._trusted(data, task), task)
         return GPPosterior.of(rows, previous.hyperparameters, previous)
 
-    def _trusted(self, data: Sequence[Evaluation]) -> Sequence[Evaluation]:
-        return without_ripples(data) if self.ignore_ripples else data
+    def _trusted(self, data: Sequence[Evaluation], task: Task) -> Sequence[Evaluation]:
+        return without_ripples(data, task.continuous) if self.ignore_ripples else data
 
     def _rows(self, data: Sequence[Evaluation], task: Task) -> Observations:
         return Observations.of(data, task.continuous, _MAX_VALUES, self.max_slopes)

@@ -6,10 +6,10 @@ import numpy as np
 from attrs import evolve
 from scipy.spatial.distance import cdist
 
-from lago._records import Evaluation
+from lago._records import Evaluation, Mask
 
 
-def without_ripples(data: Sequence[Evaluation]) -> Sequence[Evaluation]:
+def without_ripples(data: Sequence[Evaluation], continuous: Mask) -> Sequence[Evaluation]:
     """`data`, less the gradients of local steps if many of them contradict their neighbours.
 
     Unless the slope turns between two points, the change in value lies between what their two
@@ -17,16 +17,18 @@ def without_ripples(data: Sequence[Evaluation]) -> Sequence[Evaluation]:
     and loses sight of the funnel that the ripples lie on.
     """
     sloped = [e for e in data if e.kind == "local" and e.gradient is not None]
-    if len(sloped) < 4 * (len(data[0].x) + 1):
+    if len(sloped) < 4 * (continuous.sum() + 1):
         return data
     points, gradients = np.array([e.x for e in sloped]), np.array([e.gradient for e in sloped])
     values = np.array([e.value for e in sloped])
     distances = cdist(points, points)
-    nearest = np.where(distances > 0, distances, np.inf).argmin(axis=1)
+    # No gradient accounts for a change in a discrete coordinate.
+    comparable = (distances > 0) & (cdist(points * ~continuous, points * ~continuous) == 0)
+    nearest = np.where(comparable, distances, np.inf).argmin(axis=1)
     steps = points[nearest] - points
     predicted = (np.array([gradients, gradients[nearest]]) * steps).sum(axis=-1)
     changes = values[nearest] - values
     turns = (changes < predicted.min(axis=0)) | (changes > predicted.max(axis=0))
-    if turns.mean() < 0.25:
+    if (turns & comparable.any(axis=1)).mean() < 0.25:
         return data
     return [evolve(e, gradient=None) if e.kind == "local" else e for e in data]
