@@ -60,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         )
     for sub in (race, ablation):
         sub.add_argument("--budget", type=_positive, default=210, help="per dimension")
+    ablation.add_argument("--variants", nargs="+", choices=list(ABLATIONS), default=list(ABLATIONS))
     race.add_argument(
         "--methods",
         nargs="+",
@@ -110,7 +111,7 @@ def _report(options: argparse.Namespace) -> str:
         return _race.early_stop(*both)
     if options.command == "ablation":
         return _race.ablation(
-            _race.collect(runner, like, options.problems, ["default", *ABLATIONS], seeds)
+            _race.collect(runner, like, options.problems, ["default", *options.variants], seeds)
         )
     like = evolve(like, gradient=options.gradient, target=options.target)
     results = _race.collect(runner, like, options.problems, options.methods, seeds)
