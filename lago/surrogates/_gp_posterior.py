@@ -17,9 +17,6 @@ from lago.surrogates._likelihood import NUGGET, Hyperparameters, fit_trend, sign
 from lago.surrogates._linalg import extend, solve, with_nugget
 from lago.surrogates._observations import Observations, trend_basis, trend_slopes
 
-# Below this many numbers, a derivative too many costs less than a second call of the kernel.
-_SMALL = 3000
-
 
 def _regressor(
     kernel: MaternKernel, diagonal: float, points: Array, values: Array
@@ -103,16 +100,11 @@ class GPPosterior(Posterior):
     def _covariances(self, points: Array, order: int) -> list[Array]:
         """Between `points` and the rows, with derivatives in `points`: (d, ..., n, rows)."""
         kernel, rows = self.hyperparameters.kernel, self.rows
+        with_values = kernel.derivatives(points, rows.points, order)
         if not rows.slopes.size:
-            return kernel.derivatives(points, rows.points, order)
-        n = len(rows.points)
-        if points.size * n * points.shape[1] ** order < _SMALL:
-            both = kernel.derivatives(points, rows.all_points, order + 1)
-            with_values, with_slopes = [k[..., :n] for k in both[:-1]], [k[..., n:] for k in both]
-        else:
-            with_values = kernel.derivatives(points, rows.points, order)
-            with_slopes = kernel.derivatives(points, rows.slope_points, order + 1)
-        pairs = zip(with_values, with_slopes[1:], strict=True)
+            return with_values
+        with_slopes = kernel.derivatives(points, rows.slope_points, order + 1)[1:]
+        pairs = zip(with_values, with_slopes, strict=True)
         return [np.concatenate([v, -rows.slope_columns(s)], axis=-1) for v, s in pairs]
 
     def _mean(self, points: Array, covariance: Array) -> Array:

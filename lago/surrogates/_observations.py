@@ -70,10 +70,6 @@ class Observations:
         return rows, -float(logs.sum() + len(self.slopes) * np.log(damping).sum())
 
     @cached_property
-    def all_points(self) -> Array:
-        return np.vstack([self.points, self.slope_points])
-
-    @cached_property
     def trend_rows(self) -> Array:
         """`trend_basis` and its slopes at the rows, (rows, 1 + 2d)."""
         slopes = trend_slopes(self.slope_points).swapaxes(0, 1)[self.continuous]
