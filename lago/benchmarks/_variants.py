@@ -39,6 +39,7 @@ _NAMED = {
     "paper": paper(),
     "paper-grad": paper_grad(),
     **ABLATIONS,
+    "paper-filter": evolve(_DEFAULT, data_filter=paper().data_filter),
     **GAMMAS,
     "paper-nu-0": _changed(paper(), "data_filter", nu=0.0),
     "bo-local-acq": evolve(paper(), selector=SwitchOnEI()),
