@@ -8,8 +8,8 @@ from support import BRANIN, central_differences
 from lago import Composer
 from lago.benchmarks import PROBLEMS
 from lago.benchmarks.__main__ import main
+from lago.benchmarks._ablation import ablation
 from lago.benchmarks._meter import Finished, Meter
-from lago.benchmarks._race import ablation
 from lago.benchmarks._tables import expected_cost
 from lago.strategies import LocalOnly
 
@@ -64,9 +64,24 @@ def test_the_ablations_interval_pairs_the_seeds():
         return [{"cost": cost, "trace": [(cost, 0.0)]} for cost in costs]
 
     methods = {"a": runs(10, 20, 90), "doubled": runs(20, 40, 180), "shuffled": runs(90, 10, 20)}
-    *_, doubled, shuffled = (row.split(" | ") for row in ablation({"p": methods}).splitlines())
+    *_, doubled, shuffled = (row.split(" | ") for row in ablation({"p": methods}, 0).splitlines())
     low, high = map(float, shuffled[2].split(" to "))
     assert doubled[1:3] == ["2.00", "2.00 to 2.00"] and shuffled[1] == "1.00" and low < 1 < high
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_an_ablation_without_a_gradient_uses_its_target_and_skips_the_sr1_variants(
+    tmp_path, capsys
+):
+    command = ["ablation", "--problems", "branin", "--gradient", "none", "--target", "1"]
+    command += ["--seeds", "1", "--out", str(tmp_path / "runs.jsonl")]
+    main(command)
+    printed = capsys.readouterr().out
+    assert "drop-rejected" in printed and "no-thrift" not in printed
+    assert all(row.endswith("| 100% |") for row in printed.splitlines()[2:])
+    with pytest.raises(SystemExit):
+        main([*command, "--variants", "no-thrift"])
+    assert "no-thrift needs a gradient" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

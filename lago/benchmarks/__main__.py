@@ -6,7 +6,7 @@ from pathlib import Path
 
 from attrs import evolve
 
-from lago.benchmarks import _noise, _overhead, _parallel, _race
+from lago.benchmarks import _ablation, _noise, _overhead, _parallel, _race
 from lago.benchmarks._catalogue import GROUPS, problem_names
 from lago.benchmarks._peers import GRADIENT_PEERS, PEERS
 from lago.benchmarks._reproduction import SECTIONS
@@ -60,18 +60,18 @@ def _parser() -> argparse.ArgumentParser:
         )
     for sub in (race, ablation):
         sub.add_argument("--budget", type=_positive, default=210, help="per dimension")
-    ablation.add_argument("--variants", nargs="+", choices=list(ABLATIONS), default=list(ABLATIONS))
+        sub.add_argument(
+            "--gradient", choices=["d", "1", "free", "none"], default="d", help="its cost"
+        )
+        sub.add_argument(
+            "--target", type=float, default=TARGET, help="the error that counts as solved"
+        )
+    ablation.add_argument("--variants", nargs="+", choices=list(ABLATIONS), help="by default, all")
     race.add_argument(
         "--methods",
         nargs="+",
         default=["default", *GRADIENT_PEERS],
         help=f"presets, peers ({', '.join(PEERS)}), or module:name of your own Composer",
-    )
-    race.add_argument(
-        "--gradient", choices=["d", "1", "free", "none"], default="d", help="its cost"
-    )
-    race.add_argument(
-        "--target", type=float, default=TARGET, help="the error that counts as solved"
     )
     race.add_argument("--errors", action="store_true", help="print the final median errors instead")
     race.add_argument("--plot", type=Path, help="save the convergence plots here")
@@ -109,11 +109,11 @@ def _report(options: argparse.Namespace) -> str:
             for tol in (0.0, None)
         )
         return _race.early_stop(*both)
-    if options.command == "ablation":
-        return _race.ablation(
-            _race.collect(runner, like, options.problems, ["default", *options.variants], seeds)
-        )
     like = evolve(like, gradient=options.gradient, target=options.target)
+    if options.command == "ablation":
+        methods = ["default", *options.variants]
+        results = _race.collect(runner, like, options.problems, methods, seeds)
+        return _ablation.ablation(results, options.target)
     results = _race.collect(runner, like, options.problems, options.methods, seeds)
     if options.plot:
         _race.draw(results, options.target, options.plot)
@@ -125,6 +125,8 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     try:
         options.problems = problem_names(getattr(options, "problems", []))
+        if options.command == "ablation":
+            options.variants = _ablation.chosen_variants(options.variants, options.gradient)
         for method in getattr(options, "methods", []):
             if method in GRADIENT_PEERS and options.gradient == "none":
                 raise ValueError(f"{method} needs a gradient")

@@ -1,11 +1,10 @@
-"""Methods against each other: the race, the ablation, the early stop, and their pictures."""
+"""Methods against each other: the race, the early stop, and their pictures."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from attrs import evolve
-from numpy.typing import NDArray
 
 from lago._extras import needs_extra
 from lago.benchmarks._catalogue import PROBLEMS
@@ -20,7 +19,6 @@ from lago.benchmarks._tables import (
     table,
 )
 
-Array = NDArray[np.float64]
 Results = dict[str, dict[str, list[Outcome]]]  # By problem, then by method
 
 
@@ -68,35 +66,6 @@ def errors(results: Results) -> str:
         for name, by_method in results.items()
     ]
     return table(["problem", *next(iter(results.values()))], rows)
-
-
-def ablation(results: Results) -> str:
-    """Each method's cost over the first one's, with a 90% interval from resampling the seeds."""
-    rng = np.random.default_rng(0)
-
-    def ratios(by_method: dict[str, list[Outcome]], method: str) -> Array:
-        """For the seeds as they are, then for each resample. Both methods get the same ones."""
-        n = len(by_method[method])
-        picks = np.vstack([np.arange(n), rng.integers(n, size=(1000, n))])
-        return _costs(by_method[method], picks) / _costs(by_method[first], picks)
-
-    first, *others = next(iter(results.values()))
-    rows = []
-    for method in [first, *others]:
-        by_problem = np.array([ratios(by_method, method) for by_method in results.values()])
-        mean, *resampled = np.exp(np.log(by_problem).mean(axis=0))
-        low, high = np.quantile(resampled, [0.05, 0.95])
-        worst = f"{by_problem[:, 0].max():.1f} ({list(results)[by_problem[:, 0].argmax()]})"
-        solved = np.mean([success_rate(runs[method]) for runs in results.values()])
-        figures = [f"{low:.2f} to {high:.2f}", worst] if method != first else ["", ""]
-        rows.append([method, f"{mean:.2f}", *figures, f"{solved:.0%}"])
-    return table(["variant", "cost ratio", "90% interval", "largest ratio", "solved"], rows)
-
-
-def _costs(runs: list[Outcome], picks: NDArray[np.intp]) -> Array:
-    """The expected cost of each row of picks. A problem never solved counts half a success."""
-    spent, solved = np.array([(run["cost"], success_rate([run])) for run in runs]).T
-    return np.asarray(spent[picks].sum(axis=1) / np.maximum(solved[picks].sum(axis=1), 0.5))
 
 
 def early_stop(without: Results, stopping: Results) -> str:

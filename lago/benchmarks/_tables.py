@@ -30,8 +30,12 @@ def success_rate(outcomes: Sequence[Outcome], target: float = TARGET) -> float:
     return float(np.mean([error_at(outcome) <= target for outcome in outcomes]))
 
 
+def cost_to(outcome: Outcome, target: float) -> float:
+    """What was spent until the target or the end."""
+    return float(next((c for c, error in outcome["trace"] if error <= target), outcome["cost"]))
+
+
 def expected_cost(outcomes: Sequence[Outcome], target: float = TARGET) -> float:
-    """All that was spent until the target or the end, over the number of successes."""
-    spent = [next((c for c, error in o["trace"] if error <= target), o["cost"]) for o in outcomes]
+    """All that was spent, over the number of successes."""
     rate = success_rate(outcomes, target)
-    return float(np.mean(spent)) / rate if rate else np.inf
+    return float(np.mean([cost_to(o, target) for o in outcomes])) / rate if rate else np.inf
