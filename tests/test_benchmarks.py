@@ -8,7 +8,7 @@ from support import BRANIN, central_differences
 from lago import Composer
 from lago.benchmarks import PROBLEMS
 from lago.benchmarks.__main__ import main
-from lago.benchmarks._ablation import ablation
+from lago.benchmarks._ablation import ablation, chosen_variants
 from lago.benchmarks._meter import Finished, Meter
 from lago.benchmarks._tables import expected_cost
 from lago.strategies import LocalOnly
@@ -77,7 +77,7 @@ def test_an_ablation_without_a_gradient_uses_its_target_and_skips_the_sr1_varian
     command += ["--seeds", "1", "--out", str(tmp_path / "runs.jsonl")]
     main(command)
     printed = capsys.readouterr().out
-    assert "drop-rejected" in printed and "no-thrift" not in printed
+    assert "no-warp" in printed and "no-thrift" not in printed
     assert all(row.endswith("| 100% |") for row in printed.splitlines()[2:])
     with pytest.raises(SystemExit):
         main([*command, "--variants", "no-thrift"])
@@ -106,3 +106,11 @@ def test_bad_names_are_refused_at_once(words, capsys):
     with pytest.raises(SystemExit):
         main(["race", *words])
     assert "error" in capsys.readouterr().err
+
+
+def test_the_ablation_refuses_an_unknown_variant_and_takes_any_known_one(capsys):
+    with pytest.raises(SystemExit):
+        main(["ablation", "--variants", "best"])
+    assert "unknown method 'best'" in capsys.readouterr().err
+    known = ["drop-rejected", "paper-filter", "keep-rejected", "test_benchmarks:MINE"]
+    assert chosen_variants(known, "d") == known

@@ -219,5 +219,9 @@ def test_a_change_in_a_discrete_coordinate_is_no_ripple():
         Evaluation(x, x[0] ** 2 + np.sin(40 * x[1]), np.array([2 * x[0], 0]), kind="local")
         for x in points
     ]
-    assert without_ripples(data, np.array([True, False])) is data
-    assert without_ripples(data, np.array([True, True])) is not data
+
+    class Mixed(Task):
+        continuous = np.array([True, False])
+
+    assert without_ripples(data, Mixed(2)) is data
+    assert without_ripples(data, Task(2)) is not data

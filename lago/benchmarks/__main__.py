@@ -66,7 +66,11 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--target", type=float, default=TARGET, help="the error that counts as solved"
         )
-    ablation.add_argument("--variants", nargs="+", choices=list(ABLATIONS), help="by default, all")
+    ablation.add_argument(
+        "--variants",
+        nargs="+",
+        help=f"presets, or module:name of your own Composer; by default {', '.join(ABLATIONS)}",
+    )
     race.add_argument(
         "--methods",
         nargs="+",

@@ -14,15 +14,16 @@ Array = NDArray[np.float64]
 def chosen_variants(names: list[str] | None, gradient: str) -> list[str]:
     """`names`, or all that apply. Without a gradient the default has another trust region."""
     default = composer_named("default").local_proposer
-    apply = [
+    unusable = [
         name
         for name, composer in ABLATIONS.items()
-        if gradient != "none" or composer.local_proposer == default
+        if gradient == "none" and composer.local_proposer != default
     ]
     for name in names or []:
-        if name not in apply:
+        composer_named(name)
+        if name in unusable:
             raise ValueError(f"{name} needs a gradient")
-    return names or apply
+    return names or [name for name in ABLATIONS if name not in unusable]
 
 
 def ablation(results: Results, target: float) -> str:

@@ -30,7 +30,6 @@ ABLATIONS = {
     "no-quadratic-trend": _changed(_DEFAULT, "surrogate", trend="constant"),
     "no-slopes": _changed(_DEFAULT, "surrogate", max_slopes=0),
     "trust-ripples": _changed(_DEFAULT, "surrogate", ignore_ripples=False),
-    "drop-rejected": _changed(_DEFAULT, "data_filter", keep_rejected=False),
     "design-5d": evolve(_DEFAULT, design_per_dim=5),
 }
 GAMMAS = {f"paper-gamma-{g:g}": _changed(paper(), "selector", gamma=g) for g in (0.1, 10, 100)}
@@ -39,6 +38,9 @@ _NAMED = {
     "paper": paper(),
     "paper-grad": paper_grad(),
     **ABLATIONS,
+    "keep-rejected": _changed(_DEFAULT, "data_filter", keep_rejected=True),
+    # Both equal the default, whose filter is the paper's. Scripts may name them.
+    "drop-rejected": _changed(_DEFAULT, "data_filter", keep_rejected=False),
     "paper-filter": evolve(_DEFAULT, data_filter=paper().data_filter),
     **GAMMAS,
     "paper-nu-0": _changed(paper(), "data_filter", nu=0.0),

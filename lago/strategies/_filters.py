@@ -16,11 +16,12 @@ class LengthscaleFilter(DataFilter):
 
     Attributes:
         nu: The paper's ν.
-        keep_rejected: Let the surrogate see rejected trials that lie far enough away.
+        keep_rejected: Let the surrogate see rejected trials that lie far enough away. The paper
+            does not, and it saves nothing measurable.
     """
 
     nu: float = field(default=0.1, validator=number())
-    keep_rejected: bool = True
+    keep_rejected: bool = False
 
     @property
     def sees_rejected(self) -> bool:

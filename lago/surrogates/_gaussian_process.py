@@ -90,7 +90,7 @@ class GaussianProcess(Surrogate, DefaultsMissingFields):
         return GPPosterior.of(rows, previous.hyperparameters, previous)
 
     def _trusted(self, data: Sequence[Evaluation], task: Task) -> Sequence[Evaluation]:
-        return without_ripples(data, task.continuous) if self.ignore_ripples else data
+        return without_ripples(data, task) if self.ignore_ripples else data
 
     def _rows(self, data: Sequence[Evaluation], task: Task) -> Observations:
         return Observations.of(data, task.continuous, _MAX_VALUES, self.max_slopes)

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from attrs import evolve
-from scipy.spatial.distance import cdist
 
-from lago._records import Evaluation, Mask
+from lago._records import Evaluation, Task
 
 
-def without_ripples(data: Sequence[Evaluation], continuous: Mask) -> Sequence[Evaluation]:
+def without_ripples(data: Sequence[Evaluation], task: Task) -> Sequence[Evaluation]:
     """`data`, less the gradients of local steps if many of them contradict their neighbours.
 
     Unless the slope turns between two points, the change in value lies between what their two
@@ -17,13 +16,13 @@ def without_ripples(data: Sequence[Evaluation], continuous: Mask) -> Sequence[Ev
     and loses sight of the funnel that the ripples lie on.
     """
     sloped = [e for e in data if e.kind == "local" and e.gradient is not None]
-    if len(sloped) < 4 * (continuous.sum() + 1):
+    if len(sloped) < 4 * (task.continuous.sum() + 1):
         return data
     points, gradients = np.array([e.x for e in sloped]), np.array([e.gradient for e in sloped])
     values = np.array([e.value for e in sloped])
-    distances = cdist(points, points)
+    distances = task.distance(points[:, None], points)
     # No gradient accounts for a change in a discrete coordinate.
-    comparable = (distances > 0) & (cdist(points * ~continuous, points * ~continuous) == 0)
+    comparable = (distances > 0) & (distances < np.inf)
     nearest = np.where(comparable, distances, np.inf).argmin(axis=1)
     steps = points[nearest] - points
     predicted = (np.array([gradients, gradients[nearest]]) * steps).sum(axis=-1)
