@@ -94,6 +94,7 @@ def _check(
     max_examples: int,
 ) -> None:
     composer = Composer(**{slot: strategy})
+    failures: list[Exception] = []
 
     def require(holds: Any, rule: str) -> None:
         if not holds:
@@ -117,11 +118,17 @@ def _check(
     )
     @given(cases, strategies.sampled_from([0.05, 0.3, 0.6, 0.95, 1.1]))
     def holds_on(case: _Case, radius: float) -> None:
+        # Hypothesis replays a failing case, which a strategy that is random might then pass.
+        if failures:
+            raise failures[0]
         before = _snapshot(strategy)
-        properties(strategy, case, radius, require)
-        require(
-            _snapshot(strategy) == before, "it must not change itself; keep state in the records"
-        )
+        try:
+            properties(strategy, case, radius, require)
+            unchanged = _snapshot(strategy) == before
+            require(unchanged, "it must not change itself; keep state in the records")
+        except Exception as error:
+            failures.append(error)
+            raise
 
     # A run checks shapes and ranges as it goes, so it comes first.
     case = _Case(2, 0, 1.0)

@@ -276,6 +276,21 @@ def test_the_kit_names_the_class_and_the_broken_rule(slot, strategy, rule):
         CHECKS[slot](strategy)
 
 
+@pytest.mark.parametrize("error", [ContractError, ZeroDivisionError])
+def test_the_kit_reports_a_fault_that_does_not_recur(error):
+    lapses = ["once"]
+
+    class Erratic(GammaSelector):
+        def choose(self, local, global_, run):
+            # The kit's own runs have an initial design; its generated cases have none.
+            if run.n_initial == 0 and lapses and lapses.pop():
+                return None if error is ContractError else 1 / 0
+            return super().choose(local, global_, run)
+
+    with pytest.raises(error):
+        CHECKS["selector"](Erratic())
+
+
 @pytest.mark.parametrize(("slot", "strategy", "rule"), CAUGHT_IN_A_RUN)
 def test_a_run_stops_at_a_broken_contract_before_spending_on_it(slot, strategy, rule):
     func = Counted(BRANIN.func)
