@@ -65,12 +65,12 @@ class Driver:
             raise
 
     def _submit(self, request: Request) -> None:
-        call = (self.functions[request.wants], self.catch, list(request.x), *self.args)
+        function, arguments = self.functions[request.wants], (list(request.x), *self.args)
         if self.executor is not None:
-            future = self.executor.submit(_evaluate, *call)
+            future = self.executor.submit(_evaluate, function, self.catch, *arguments)
         else:
             future = Future()
-            future.set_result(_evaluate(*call))
+            future.set_result(_evaluate(function, self.catch, *arguments))
         self.in_flight[future] = request
 
     def _collect(self, future: Future[Any]) -> Result | None:

@@ -47,7 +47,8 @@ class Observations:
         data = _thinned(data, max_values)
 
         def heights(chosen: Sequence[Evaluation]) -> Array:
-            return np.minimum((np.array([e.value for e in chosen]) - best) / unit, 1e30)
+            scaled: Array = (np.array([e.value for e in chosen]) - best) / unit
+            return np.minimum(scaled, 1e30)
 
         gradients = np.array([e.gradient for e in sloped]).reshape(-1, d).T[continuous]
         return cls(
