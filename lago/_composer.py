@@ -18,6 +18,8 @@ from lago.local import TrustRegion
 from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
 from lago.surrogates import GaussianProcess
 
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
 
 class Halt(Enum):
     """Why there is no next step."""
@@ -44,7 +46,8 @@ class Composer:
         refit_growth: The least fraction by which the history grows between them.
         gradient_everywhere: Pay for a gradient at every point, as LAGO-grad does.
         absolute_tol: The early stop's threshold, in the objective's units.
-        relative_tol: Adds this times the gap from the best to the median initial value.
+        relative_tol: Adds this times the gap from the best to the median initial value, and
+            unless it is 0, at least the rounding error of the best value.
         patience: How many global candidates in a row must promise less than the threshold; by
             default 15 per dimension.
     """
@@ -180,7 +183,9 @@ def _global_candidate(
 
 def _threshold(composer: Composer, run: Run) -> float:
     initial = run.values[run.values < np.inf][: max(run.n_initial, 3)]
-    return composer.absolute_tol + composer.relative_tol * spread(initial)
+    # Under a large offset, EI never falls below the rounding of the values.
+    rounding = _ROUNDING * abs(float(run.values.min())) * (composer.relative_tol > 0)
+    return composer.absolute_tol + max(composer.relative_tol * spread(initial), rounding)
 
 
 def _halt(run: Run, explores: bool) -> Halt:

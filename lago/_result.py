@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lago._checks import pickles
+from lago._run import Run
 from lago._search import Search
 
 
@@ -132,7 +133,19 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     )
     if any(call.seconds for call in calls):
         result.log_time = np.log([call.seconds or np.nan for call in calls])
-    return with_status(result, status)
+    result = with_status(result, status)
+    if result.status == Status.BUDGET and _is_unpolished(search.run):
+        result.message += " The best point was found too late for its descent to finish."
+    return result
+
+
+def _is_unpolished(run: Run) -> bool:
+    if not run.history or not run.task.continuous.any() or run.task.noise is not None:
+        return False
+    if run.best not in run.refined:
+        return True
+    in_latest_descent = run.best == run.starts[-1] or run.best >= run.started_at
+    return in_latest_descent and not (run.region and run.region.ended)
 
 
 def with_status(result: Result, status: Status) -> Result:

@@ -1,4 +1,5 @@
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -13,6 +14,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seed_runs_that_have_no_random_state():
+    np.random.seed(0)  # noqa: NPY002
 
 
 @pytest.fixture(autouse=True)

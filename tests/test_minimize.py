@@ -1,16 +1,31 @@
 """What `lago_minimize` promises on well-behaved problems."""
 
 import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from attrs import evolve
 from scipy.optimize import Bounds, OptimizeResult, minimize
 from support import BRANIN, SQUARE, Counted, q, q_gradient
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lago import Composer, Status, lago_minimize, scipy_method
+from lago import (
+    Composer,
+    Evaluation,
+    Proposal,
+    Region,
+    Run,
+    Status,
+    Task,
+    lago_minimize,
+    scipy_method,
+)
 from lago.benchmarks import PROBLEMS
-from lago.strategies import GammaSelector
+from lago.strategies import AcquisitionSearch, GammaSelector
 
 
 def solve(problem, **options):
@@ -84,13 +99,54 @@ def test_tol_trades_cost_for_accuracy_and_zero_spends_everything():
     assert loose.cost < tight.cost < none.cost == 220
 
 
-def test_the_end_of_the_budget_goes_to_polishing():
+def test_a_descent_that_has_the_turn_finishes_whatever_gamma_says():
     class Distracted(GammaSelector):
         def explores(self, run):
             return super().explores(run) or run.budget_left > 30
 
     result = solve(BRANIN, n_calls=60, composer=Composer(selector=Distracted(gamma=0)))
     assert result.fun - BRANIN.minimum < 1e-10
+
+
+@pytest.mark.parametrize(("budget_left", "explores"), [(31, True), (30, False)])
+def test_the_end_of_the_budget_goes_even_to_a_descent_that_is_going_badly(budget_left, explores):
+    centre = Evaluation(np.full(2, 0.5), 1.0)
+    run = Run(
+        Task(2, gradient_cost=2),
+        [centre],
+        budget_left=budget_left,
+        region=Region(centre, 0.1, failures=50),
+        local=Proposal(np.full(2, 0.51), 1e-9),
+    )
+    assert GammaSelector().explores(run) == explores
+
+
+def test_the_message_says_when_the_budget_cut_the_best_descent_short():
+    cut, finished = (solve(BRANIN, n_calls=n, tol=0) for n in (16, 80))
+    assert cut.fun - BRANIN.minimum > 1e-6 and "too late" in cut.message
+    assert finished.fun - BRANIN.minimum < 1e-12 and "too late" not in finished.message
+
+    values = iter([1.0] * 29 + [0.0])
+    lucky = lago_minimize(lambda _: next(values), SQUARE, n_calls=30, tol=0, random_state=0)
+    assert lucky.fun == 0 and "too late" in lucky.message
+
+
+@pytest.mark.parametrize(("last_places", "status"), [(1, Status.TOLERANCE), (100, Status.BUDGET)])
+def test_under_a_large_offset_a_gain_within_rounding_is_no_reason_to_go_on(last_places, status):
+    class Hopeful(AcquisitionSearch):
+        def propose(self, posterior, run, rng):
+            proposal = super().propose(posterior, run, rng)
+            return proposal and evolve(proposal, gain=last_places * np.spacing(1e6))
+
+    result = lago_minimize(
+        lambda x: (q(x) + 1e6, q_gradient(x)),
+        SQUARE,
+        jac=True,
+        n_calls=70,
+        random_state=0,
+        composer=Composer(global_proposer=Hopeful()),
+    )
+    assert result.status == status
 
 
 def test_another_basin_is_tried_when_global_steps_stall():
@@ -190,6 +246,37 @@ def test_the_objectives_threading_is_left_alone():
             composer=Composer(selector=Watching()),
         )
     assert theirs == [expected] * 9 and {n for counts in ours for n in counts} == {1}
+
+
+def test_a_run_in_another_thread_leaves_the_objectives_threading_alone(monkeypatch):
+    held, seen = [], []
+
+    class Limiter:
+        """Process-wide, like the real one, whatever the number of cores."""
+
+        @contextmanager
+        def limit(self, **_):
+            held.append(True)
+            yield
+            held.pop()
+
+    def func(x):
+        for _ in range(5):
+            seen.append(bool(held))
+            time.sleep(0.001)
+        return q(x)
+
+    def run(seed):
+        together.wait()
+        lago_minimize(func, SQUARE, n_calls=20, tol=0, random_state=seed)
+
+    monkeypatch.setattr("lago._threads._controller", Limiter)
+    together = threading.Barrier(2, timeout=60)
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(run, 1)
+        run(0)
+        other.result()
+    assert seen == [False] * 200
 
 
 def test_a_result_pickles_without_its_cholesky_factors():
