@@ -7,6 +7,7 @@ from attrs import fields_dict
 # What each such field reads as. A preset keeps its meaning.
 _ADDED: dict[str, Any] = {
     "ignore_ripples": False,
+    "fill_below": 0.0,
     "n_neighbours": None,
     "neighbours": (),
     "n_updates": 0,

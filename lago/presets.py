@@ -28,7 +28,7 @@ def paper() -> Composer:
     """LAGO with the paper's settings, and none of the default's additions."""
     return Composer(
         surrogate=_paper_surrogate(nu=2.5, max_slopes=0),
-        global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8),
+        global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8, fill_below=0),
         local_proposer=TrustRegion(thrifty=False, guard_curvature=False),
         selector=GammaSelector(gamma=1.0, persist=False, other_basins=False),
         data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),
@@ -45,5 +45,5 @@ def paper_grad() -> Composer:
     """The paper's LAGO-grad: a gradient at every point, and a GP conditioned on them."""
     surrogate = _paper_surrogate(nu=3.5, max_slopes=1500)
     # Its EI has narrower peaks.
-    search = AcquisitionSearch(n_candidates=1500, n_starts=15, n_climbs=12)
+    search = AcquisitionSearch(n_candidates=1500, n_starts=15, n_climbs=12, fill_below=0)
     return evolve(paper(), surrogate=surrogate, global_proposer=search, gradient_everywhere=True)

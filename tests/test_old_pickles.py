@@ -7,6 +7,7 @@ import pytest
 
 from lago.benchmarks import PROBLEMS
 from lago.local import TrustRegion
+from lago.strategies import AcquisitionSearch
 from lago.surrogates import GaussianProcess
 
 VALLEY = PROBLEMS["rosenbrock-2"]
@@ -33,6 +34,7 @@ def test_a_result_keeps_its_models_and_its_composer(stored):
     assert predicted == pytest.approx([result.fun], abs=0.01)
     composer = result.specs["args"]["composer"]
     assert composer.local_proposer == TrustRegion()
+    assert composer.global_proposer == AcquisitionSearch(fill_below=0)
     assert composer.surrogate == GaussianProcess(ignore_ripples=False)
 
 

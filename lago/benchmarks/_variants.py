@@ -19,6 +19,7 @@ _DEFAULT = Composer()
 ABLATIONS = {
     "no-persist": _changed(_DEFAULT, "selector", persist=False),
     "no-other-basins": _changed(_DEFAULT, "selector", other_basins=False),
+    "no-filling": _changed(_DEFAULT, "global_proposer", fill_below=0),
     "no-thrift": _changed(_DEFAULT, "local_proposer", thrifty=False),
     "no-curvature-guard": _changed(
         _DEFAULT, "local_proposer", guard_curvature=False, n_neighbours=10

@@ -5,17 +5,21 @@ from attrs import evolve, field, frozen
 from attrs.validators import is_callable, optional
 from scipy.spatial.distance import cdist
 
-from lago._checks import count
+from lago._checks import count, number
 from lago._contracts import require
 from lago._interfaces import GlobalProposer
+from lago._old_pickles import DefaultsMissingFields
 from lago._posterior import Posterior
 from lago._records import Array, Proposal
-from lago._run import Run
+from lago._run import Run, spread
 from lago.strategies._acquisitions import EI, LCB, Acquisition
+
+# EI keeps one step in this many, in case a gain that looks negligible is not.
+_EI_TURN = 4
 
 
 @frozen(kw_only=True)
-class AcquisitionSearch(GlobalProposer):
+class AcquisitionSearch(GlobalProposer, DefaultsMissingFields):
     """Proposes the maximiser of an acquisition. Whichever that is, the gain reported is EI.
 
     Points whose nearest evaluation failed are passed over while there are others.
@@ -28,6 +32,9 @@ class AcquisitionSearch(GlobalProposer):
         n_climbs: The steps of that climb; 0 only samples.
         per_second: Subtract the logarithm of the expected duration from the score, which
             divides `EI` and `PI` by it.
+        fill_below: Once there is a region, and no candidate's EI reaches this share of the gap
+            from the best to the median value, three steps in four go to the emptiest place
+            instead. It applies only to plain `EI()` on exact values; 0 turns it off.
     """
 
     acquisition: Acquisition = field(default=EI(), validator=is_callable())
@@ -35,6 +42,7 @@ class AcquisitionSearch(GlobalProposer):
     n_starts: int = field(default=5, validator=count(1))
     n_climbs: int = field(default=4, validator=count())
     per_second: bool = False
+    fill_below: float = field(default=1e-6, validator=number())
 
     def propose_first(
         self, posterior: Posterior, run: Run, rng: np.random.Generator
@@ -51,6 +59,9 @@ class AcquisitionSearch(GlobalProposer):
         if len(points) == 0:
             return None
         scores = self._score(*posterior.predict(points), best) + self._bias(points, run)
+        if self._fills(scores, run) and (x := self._emptiest(run, rng)) is not None:
+            memory = run.last_global.memory if run.last_global else None
+            return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory)
         starts = []
         for i in np.argsort(-scores, kind="stable"):
             if run.is_open(points[i]):
@@ -63,6 +74,29 @@ class AcquisitionSearch(GlobalProposer):
         ranked = np.vstack([peaks[np.argsort(-heights, kind="stable")], points[starts[:1]]])
         x = next(x for x in ranked if run.is_open(x))
         return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory=peaks)
+
+    def _fills(self, scores: Array, run: Run) -> bool:
+        """A model that expects nothing can only be proved wrong, and that is likeliest far away."""
+        plain = self.acquisition == EI() and not self.per_second and run.task.noise is None
+        n_points = len(run.history) + len(run.pending)
+        if not plain or run.region is None or n_points % _EI_TURN == 0:
+            return False
+        scale = spread(run.values[[e.kind != "local" for e in run.history]])
+        return bool(np.exp(scores.max()) < self.fill_below * scale)
+
+    def _emptiest(self, run: Run, rng: np.random.Generator) -> Array | None:
+        """Of random points outside the region, the farthest from all that are taken."""
+        points = run.task.sample(self._n_candidates(run), rng)
+        taken = np.vstack([run.points, *(step.x for step in run.pending)])
+        # Left to distance alone the walls would win, where a point sees half as much.
+        to_wall = np.minimum(points, 1 - points)[:, run.task.continuous].min(axis=1, initial=1)
+        gaps = np.minimum(cdist(points, taken).min(axis=1), 3 * to_wall)
+        usable = run.is_outside(points) & (self._bias(points, run) == 0)
+        ranked = points[usable][np.argsort(-gaps[usable], kind="stable")]
+        return next((x for x in ranked if run.is_open(x)), None)
+
+    def _n_candidates(self, run: Run) -> int:
+        return self.n_candidates or 150 + 15 * run.task.n_dims
 
     def _score(self, mean: Array, std: Array, best: float) -> Array:
         scores = np.asarray(self.acquisition(mean, std, best), dtype=float)
@@ -86,8 +120,7 @@ class AcquisitionSearch(GlobalProposer):
         return bias
 
     def _candidates(self, run: Run, rng: np.random.Generator) -> Array:
-        task, d = run.task, run.task.n_dims
-        n = self.n_candidates or 150 + 15 * d
+        task, d, n = run.task, run.task.n_dims, self._n_candidates(run)
         uniform = task.sample(n - 2 * (n // 3), rng)
         # Near good points, at every scale: late in a run the score's peaks are narrow.
         ranked = np.array(run.kept)[np.argsort(run.values[list(run.kept)])]
