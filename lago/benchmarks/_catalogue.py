@@ -9,6 +9,7 @@ GROUPS = {
     "held-out": HELD_OUT,
     "rugged": RUGGED + ROTATED_RUGGED,
     "large": LARGE,
+    "up-to-5d": [problem for problem in PAPER + TUNING + HELD_OUT if len(problem.bounds) <= 5],
 }
 PROBLEMS = {problem.name: problem for group in GROUPS.values() for problem in group}
 
