@@ -106,7 +106,9 @@ def _bads(meter: Meter, seed: int) -> None:
             "random_seed": int(rng.integers(2**31)),
         }
         start = rng.uniform(low, high)
-        BADS(lambda x: meter.func(x.ravel()), start, low, high, options=options).optimize()
+        # The plausible bounds default to the box too, but with a warning amid our tables.
+        bounds = (low, high, low, high)
+        BADS(lambda x: meter.func(x.ravel()), start, *bounds, options=options).optimize()
 
 
 GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
