@@ -114,13 +114,17 @@ def overhead() -> str:
 
 def scaling() -> str:
     """Wall-clock time per step: with ten times the points, and with BLAS left at its default."""
+    problem = styblinski_tang_in(10)
+
+    def milliseconds(n: int, threads: int | None) -> float:
+        with threadpool_limits(threads):
+            return 1e3 * _lago(problem, n, time.monotonic)[1]
+
     rows = []
     for n in (100, 1000):
-        problem = styblinski_tang_in(10)
-        _, unlimited = _lago(problem, n, time.monotonic)
-        with threadpool_limits(1):
-            _, limited = _lago(problem, n, time.monotonic)
-        rows.append([f"10, {n}", f"{1e3 * limited:.1f}", f"{1e3 * unlimited:.1f}"])
+        # A shared core's speed drifts, and the first run is cold.
+        turns = [(milliseconds(n, 1), milliseconds(n, None)) for _ in range(5)]
+        rows.append([f"10, {n}", *(f"{median:.1f}" for median in np.median(turns, axis=0))])
     return table(["d, n", "one thread (ms)", "default threads (ms)"], rows)
 
 
