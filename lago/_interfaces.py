@@ -90,6 +90,11 @@ class LocalProposer(ABC):
 class Selector(ABC):
     """Decides which side gets the next evaluation."""
 
+    @property
+    def descends_first(self) -> bool:
+        """Whether a single `x0` with a gradient gets a whole descent before the initial design."""
+        return False
+
     @abstractmethod
     def choose(self, local: Proposal, global_: Proposal, run: Run) -> Proposal:
         """One of the two. Called when both sides have a candidate."""

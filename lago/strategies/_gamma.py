@@ -34,6 +34,10 @@ class GammaSelector(Selector):
     persist: bool = True
     other_basins: bool = True
 
+    @property
+    def descends_first(self) -> bool:
+        return self.persist
+
     def choose(self, local: Proposal, global_: Proposal, run: Run) -> Proposal:
         return global_ if global_.gain > self.gamma * run.gain_over_best(local) else local
 
