@@ -6,7 +6,7 @@ from pathlib import Path
 
 from attrs import evolve
 
-from lago.benchmarks import _ablation, _noise, _overhead, _parallel, _race
+from lago.benchmarks import _ablation, _cutest, _noise, _overhead, _parallel, _race
 from lago.benchmarks._catalogue import GROUPS, problem_names
 from lago.benchmarks._peers import GRADIENT_PEERS, PEERS
 from lago.benchmarks._reproduction import SECTIONS
@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
                 "--seeds", type=_positive, default=seeds, help="how many; a quarter from 10-D up"
             )
             sub.add_argument("--first-seed", type=int, default=1000)
-        if stored or name == "noise":
+        if stored or name in ("noise", "cutest"):
             sub.add_argument("--workers", type=_positive, default=os.cpu_count())
         if stored:
             sub.add_argument(
@@ -81,6 +81,12 @@ def _parser() -> argparse.ArgumentParser:
     race.add_argument("--plot", type=Path, help="save the convergence plots here")
     paper = command("paper", "the paper's experiments", 50, stored=True)
     paper.add_argument("--sections", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
+    cutest = command("cutest", "from a starting point, against SLSQP and L-BFGS-B")
+    cutest.add_argument(
+        "--problems", nargs="+", default=["tuning", "held-out"], help="CUTEst's names, or groups"
+    )
+    cutest.add_argument("--method", default="default", help="a preset, or module:name")
+    cutest.add_argument("--seed", type=int, default=1000)
     command("noise", "noisy objectives, against gp_minimize", 10)
     sleeping = command("parallel", "one worker against eight", 5)
     sleeping.add_argument("--seconds", type=float, default=1.0, help="the mean duration of a call")
@@ -98,6 +104,8 @@ def _report(options: argparse.Namespace) -> str:
     }
     if options.command in plain:
         return plain[options.command]()
+    if options.command == "cutest":
+        return _cutest.cutest(options.problems, options.method, options.seed, options.workers)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     if options.command == "noise":
         return _noise.noise(seeds, options.workers)
@@ -128,7 +136,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
     try:
-        options.problems = problem_names(getattr(options, "problems", []))
+        if options.command == "cutest":
+            options.problems = _cutest.chosen(options.problems)
+            composer_named(options.method)
+        else:
+            options.problems = problem_names(getattr(options, "problems", []))
         if options.command == "ablation":
             options.variants = _ablation.chosen_variants(options.variants, options.gradient)
         for method in getattr(options, "methods", []):

@@ -12,7 +12,7 @@ from scipy.optimize import dual_annealing, minimize
 from lago._extras import needs_extra
 from lago.benchmarks._meter import Finished, Meter
 
-_TIGHT: dict[str, dict[str, float]] = {
+TIGHT: dict[str, dict[str, float]] = {
     "L-BFGS-B": {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 10_000},
     "SLSQP": {"ftol": 1e-13, "maxiter": 10_000},
 }
@@ -24,14 +24,14 @@ def _restarted(method: str, meter: Meter, seed: int) -> None:
     while True:
         start = rng.uniform(*np.transpose(bounds))
         minimize(
-            meter.func, start, jac=meter.jac, bounds=bounds, method=method, options=_TIGHT[method]
+            meter.func, start, jac=meter.jac, bounds=bounds, method=method, options=TIGHT[method]
         )
 
 
 def _annealing(meter: Meter, seed: int) -> None:
     bounds = meter.problem.bounds
     local = {"method": "L-BFGS-B", "jac": meter.jac, "bounds": bounds}
-    local["options"] = _TIGHT["L-BFGS-B"]
+    local["options"] = TIGHT["L-BFGS-B"]
     dual_annealing(meter.func, bounds, maxiter=10**6, minimizer_kwargs=local, seed=seed)
 
 
