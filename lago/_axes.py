@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lago._records import Array
+from lago._records import EPSILON, Array
 
 
 class Axis(ABC):
@@ -36,6 +36,29 @@ class RealAxis(Axis):
     def __init__(self, low: float, high: float, logarithmic: bool, dtype: Any) -> None:
         self.low, self.high, self.logarithmic, self.dtype = low, high, logarithmic, np.dtype(dtype)
         self.span = np.log(high) - np.log(low) if logarithmic else high - low
+
+    @property
+    def anchor(self) -> float:
+        """The value that positions are measured from."""
+        return self.low if self.logarithmic else min(max(0.0, self.low), self.high)
+
+    def position(self, value: float) -> float:
+        if self.logarithmic:
+            return float(self.encode(value)[0])
+        return (float(value) - self.anchor) / float(self.span)
+
+    def at_position(self, position: float, column: Array) -> Any:
+        """The value at a position, of which `column` is the rounding."""
+        at_bound = position in (self.position(self.low), self.position(self.high))
+        if self.logarithmic or self.dtype != float or at_bound:
+            return self.decode(column)
+        return min(max(self.anchor + position * float(self.span), self.low), self.high)
+
+    def spacing(self, position: float) -> float:
+        relative = float(np.finfo(self.dtype).eps)
+        if self.logarithmic:
+            return relative / float(self.span) + EPSILON
+        return relative * abs(self.anchor / float(self.span) + position)
 
     def _stretch(self, units: Array) -> Array:
         if self.logarithmic:

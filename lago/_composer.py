@@ -8,7 +8,14 @@ from attrs.validators import optional
 
 from lago import _contracts as contracts
 from lago._checks import count, instance, number
-from lago._descent import advance, missing_derivative, recentre, start
+from lago._descent import (
+    advance,
+    missing_derivative,
+    recentre,
+    recentred,
+    start,
+    with_live_region_judged,
+)
 from lago._interfaces import DataFilter, GlobalProposer, LocalProposer, Selector, Surrogate
 from lago._modelling import conditioned, with_stand_ins
 from lago._records import Proposal
@@ -78,9 +85,15 @@ def propose(
             if evaluation.gradient is None and may_request(run, index, "gradient"):
                 return issue(run, Step(evaluation.x, "gradient", index))
 
+    if run.guess is not None:
+        run = _following_guess(composer, run)
+        if run.guess is not None and (step := _descent_step(composer, run)):
+            return step
+
     # The initial design, which goes on until enough of it is back and something has worked.
-    n_known = len(run.history)
-    if n_known + len(run.pending) < run.n_initial or 2 * n_known < run.n_initial or not run.kept:
+    n_known = sum(e.kind != "local" or not composer.selector.descends_first for e in run.history)
+    n_pending = sum(step.kind != "local" and step.index is None for step in run.pending)
+    if n_known + n_pending < run.n_initial or 2 * n_known < run.n_initial or not run.kept:
         if designed := _design_step(run, rng):
             return designed
         run = evolve(run, n_initial=n_known)
@@ -88,18 +101,17 @@ def propose(
         return _halt(run, explores=True)
 
     if not run.informed:
-        run = evolve(_conditioned(composer, run), informed=True)
-        if first := _global_candidate(composer, run, rng, lie, first=True):
+        # A descent from the user's guess has left a surrogate that knows one point.
+        run = evolve(_conditioned(composer, evolve(run, posterior=None)), informed=True)
+        if first := _global_candidate(composer, evolve(run, region=None), rng, lie, first=True):
             return issue(run, Step(first.x, "informed"))
 
     # The region takes in its last trial, moves to a better point, and proposes.
     run = _with_local_candidate(composer, run)
-    if run.awaited is None or run.best not in run.refined:
+    if run.guess is None and (run.awaited is None or run.best not in run.refined):
         run = _with_local_candidate(composer, recentre(composer.selector, run))
-    if run.awaited is not None:
-        wanted = missing_derivative(composer.local_proposer, run, run.awaited)
-        if wanted and may_request(run, run.awaited, wanted):
-            return issue(run, Step(run.history[run.awaited].x, wanted, run.awaited))
+    if step := _derivative_step(composer, run):
+        return step
     local = run.local
 
     explores = composer.selector.explores(run)
@@ -114,7 +126,9 @@ def propose(
     threshold = _threshold(composer, run)
     quiet_steps = run.quiet_steps + 1 if global_.gain < threshold else 0
     run = evolve(run, last_global=global_, quiet_steps=quiet_steps)
-    local_is_quiet = not is_busy(run) and (local is None or run.gain_over_best(local) < threshold)
+    # A wide box inflates the values' spread, which says nothing of what a descent may gain.
+    floor = _threshold(composer, run, relative=False)
+    local_is_quiet = not is_busy(run) and (local is None or run.gain_over_best(local) < floor)
     patience = composer.patience or 15 * run.task.n_dims
     if may_stop and quiet_steps >= patience and local_is_quiet:
         return Halt.TOLERANCE
@@ -126,16 +140,65 @@ def propose(
     return _issue_candidate(run, chosen, global_)
 
 
+def concluded(composer: Composer, run: Run, stopped_early: bool) -> Run:
+    """The run with its region brought up to date, and judged if the early stop came first."""
+    if run.region is None and run.awaited is None:
+        return run
+    run = _with_local_candidate(composer, run)
+    return with_live_region_judged(run) if stopped_early else run
+
+
 def wants_gradient(composer: Composer, run: Run) -> bool:
     """Whether `propose` would now ask for the gradient at the latest evaluation."""
     index = len(run.history) - 1
     if composer.gradient_everywhere:
         return not run.history[index].failed
     if run.awaited != index:
-        if not run.informed or composer.selector.next_centre(run) != index:
+        is_guess = _index_of_guess(composer, run) == index
+        if not is_guess and (not run.informed or composer.selector.next_centre(run) != index):
             return False
         run = evolve(run, region=None)
     return missing_derivative(composer.local_proposer, run, index) == "gradient"
+
+
+def _index_of_guess(composer: Composer, run: Run) -> int | None:
+    """Of the user's starting point, if it has its value and is to be descended from first."""
+    if run.guess is None or not run.history or not run.task.continuous.any():
+        return None
+    if not (composer.selector.descends_first and composer.local_proposer.needs_gradient):
+        return None
+    found = np.flatnonzero((run.points == run.guess).all(axis=1) & (run.values < np.inf))
+    return int(found[0]) if len(found) else None
+
+
+def _following_guess(composer: Composer, run: Run) -> Run:
+    """The run with the descent from the user's guess one step further, or without a guess."""
+    index = _index_of_guess(composer, run)
+    # A journal that could not be followed step by step may hold that descent already.
+    if index is None or (not run.starts and any(e.kind == "local" for e in run.history)):
+        is_pending = any((step.x == run.guess).all() for step in run.pending)
+        return run if is_pending else evolve(run, guess=None)
+    run = _with_local_candidate(composer, run)
+    if run.region is None and run.awaited is None:
+        # Once the gradient has been rescaled, the descent goes on from where it had come to.
+        lowest = min(run.refined | {index, run.best if run.starts else index}, key=run.values.item)
+        run = _with_local_candidate(composer, recentred(run, lowest))
+    return evolve(run, guess=None) if run.region and run.region.ended else run
+
+
+def _descent_step(composer: Composer, run: Run) -> tuple[Step, Run] | None:
+    if run.local is not None:
+        return _issue_candidate(run, run.local, None)
+    return _derivative_step(composer, run)
+
+
+def _derivative_step(composer: Composer, run: Run) -> tuple[Step, Run] | None:
+    if run.awaited is None:
+        return None
+    wanted = missing_derivative(composer.local_proposer, run, run.awaited)
+    if wanted and may_request(run, run.awaited, wanted):
+        return issue(run, Step(run.history[run.awaited].x, wanted, run.awaited))
+    return None
 
 
 def _design_step(run: Run, rng: np.random.Generator) -> tuple[Step, Run] | None:
@@ -181,11 +244,12 @@ def _global_candidate(
     return Proposal(anywhere, float(gain))
 
 
-def _threshold(composer: Composer, run: Run) -> float:
-    initial = run.values[run.values < np.inf][: max(run.n_initial, 3)]
+def _threshold(composer: Composer, run: Run, relative: bool = True) -> float:
+    usable = [e.kind != "local" and not e.failed for e in run.history]
+    initial = run.values[usable][: max(run.n_initial, 3)]
     # Under a large offset, EI never falls below the rounding of the values.
     rounding = _ROUNDING * abs(float(run.values.min())) * (composer.relative_tol > 0)
-    return composer.absolute_tol + max(composer.relative_tol * spread(initial), rounding)
+    return composer.absolute_tol + max(relative * composer.relative_tol * spread(initial), rounding)
 
 
 def _halt(run: Run, explores: bool) -> Halt:
@@ -205,5 +269,6 @@ def _issue_candidate(run: Run, chosen: Proposal, global_: Proposal | None) -> tu
         global_gain=np.nan if global_ is None else global_.gain,
         local_gain=np.nan if run.local is None else run.local.gain,
         radius=np.nan if run.region is None else run.region.radius,
+        position=chosen.position if is_local else None,
     )
     return issue(evolve(run, local=None) if is_local else run, step)

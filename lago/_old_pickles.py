@@ -13,6 +13,21 @@ _ADDED: dict[str, Any] = {
     "n_updates": 0,
     "correction": None,
     "_corrected_candidate": None,
+    "position": None,
+    "guess": None,
+    "descents": (),
+    "errand": None,
+    "check": None,
+    "settled_at": None,
+    "ratios": (),
+    "handed_over": False,
+    "has_probes": False,
+    "is_wary": False,
+    "gradient_factor": 1.0,
+    "flaw": None,
+    "top": None,
+    "last_gain": 0.0,
+    "is_blind": False,
 }
 
 
@@ -23,6 +38,8 @@ class DefaultsMissingFields:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            if name in ("report", "frame") and name in fields_dict(type(self)):
+                return fields_dict(type(self))[name].default
             if name in _ADDED and name in fields_dict(type(self)):
                 return _ADDED[name]
             return object.__getattribute__(self, name)  # Raises the original error.

@@ -154,7 +154,11 @@ class Optimizer:
             seed = int(np.random.randint(2**31 - 1)) if seed is None else seed  # noqa: NPY002
             n_initial = len(points) + design.size(first_budget)
             run = Run(
-                task, seed=seed, n_initial=n_initial, design=design.points(first_budget, seed)
+                task,
+                seed=seed,
+                n_initial=n_initial,
+                design=design.points(first_budget, seed),
+                guess=space.encode(points[0]) if len(points) == 1 else None,
             )
             self._search = Search(space, chosen, run, jac, gradient_cost)
             self._journaled = JournaledSearch(self._search, self._journal)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lago._checks import pickles
-from lago._run import Run
+from lago._minima import distinct_minima, scale_advice, shortfall
 from lago._search import Search
 
 
@@ -33,6 +33,7 @@ _MESSAGES = {
     Status.CONVERGED: "The local search has converged, and the selector explores no further.",
     Status.ALL_FAILED: "Every evaluation failed.",
 }
+_MINIMA_SHOWN = 5
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -43,6 +44,10 @@ class Result(OptimizeResult):  # type: ignore[misc]
         fun (float): Its value.
         jac (ndarray): The gradient there, or None if it was not obtained.
         success (bool): False if every evaluation failed or the run did not finish.
+        converged (bool): Whether a descent ended at `x` because it is a local minimum, to the
+            precision that the values allow. If not, `message` says why.
+        minima (list): The distinct local minima that descents converged to, best first, each
+            with `x` and `fun`.
         status (Status): What ended the run.
         message (str): The same in words.
         nfev (int): Calls of `func`; `njev` and `nhev` count gradients and Hessians.
@@ -85,13 +90,21 @@ class Result(OptimizeResult):  # type: ignore[misc]
             f"{self.step_kinds.count(kind)} {kind}" for kind in dict.fromkeys(self.step_kinds)
         ]
         failed = f"; {len(self.failures)} failed" if self.failures else ""
+        minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
+        more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""
         return (
-            f"message: {self.message}\n"
-            f"    fun: {self.fun!r}\n"
-            f"      x: {self.x}\n"
-            f"   cost: {self.cost:g} ({self.nfev} values, {self.njev} gradients)\n"
-            f"  steps: {', '.join(counts) or 'none'}{failed}"
+            f"  message: {self.message}\n"
+            f"converged: {self.converged}\n"
+            f"      fun: {self.fun!r}\n"
+            f"        x: {self.x}\n"
+            f"   minima: {', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}\n"
+            f"     cost: {self.cost:g} ({self.nfev} values, {self.njev} gradients)\n"
+            f"    steps: {', '.join(counts) or 'none'}{failed}"
         )
+
+    def __missing__(self, name: str) -> Any:
+        """A result that was stored without these knows of no minimum."""
+        return {"converged": False, "minima": []}[name]
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
@@ -111,10 +124,22 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     best = min(calls, key=lambda call: call.value, default=None)
     gradient = None if best is None else search.gradient_at(best)
     kinds = [call.kind for call in calls]
+    run = (
+        search.run if status == Status.UNFINISHED else search.final_run(status == Status.TOLERANCE)
+    )
+    indices = distinct_minima(run)
+    minima = [
+        OptimizeResult(x=list(c.x), fun=c.value) for c in (search.call_of[i] for i in indices)
+    ]
+    converged = best is not None and bool(indices) and indices[0] == run.best
+    if converged and best is not None:
+        minima[0] = OptimizeResult(x=list(best.x), fun=best.value)  # It may be a probe.
     result = Result(
         x=None if best is None else list(best.x),
         fun=np.inf if best is None else best.value,
         jac=None if gradient is None else gradient.copy(),
+        converged=converged,
+        minima=minima,
         nfev=ledger.nfev,
         njev=ledger.njev,
         nhev=ledger.nhev,
@@ -134,18 +159,14 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     if any(call.seconds for call in calls):
         result.log_time = np.log([call.seconds or np.nan for call in calls])
     result = with_status(result, status)
-    if result.status == Status.BUDGET and _is_unpolished(search.run):
-        result.message += " The best point was found too late for its descent to finish."
+    if status != Status.UNFINISHED and run.kept:
+        numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
+        remarks = (
+            "" if converged else shortfall(run, numbers),
+            scale_advice(run, search.space, converged),
+        )
+        result.message = " ".join(filter(None, [result.message, *remarks]))
     return result
-
-
-def _is_unpolished(run: Run) -> bool:
-    if not run.history or not run.task.continuous.any() or run.task.noise is not None:
-        return False
-    if run.best not in run.refined:
-        return True
-    in_latest_descent = run.best == run.starts[-1] or run.best >= run.started_at
-    return in_latest_descent and not (run.region and run.region.ended)
 
 
 def with_status(result: Result, status: Status) -> Result:

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 from attrs import field, frozen
 
+from lago._old_pickles import DefaultsMissingFields
 from lago._posterior import Posterior
-from lago._records import Array, Evaluation, Mask, Proposal, Region, Task
+from lago._records import Array, Evaluation, Flaw, Mask, Proposal, Region, Report, Task
 
 
 @frozen(eq=False)
-class Step:
+class Step(DefaultsMissingFields):
     """Something that the `Composer` wants evaluated.
 
     Attributes:
@@ -27,6 +28,16 @@ class Step:
     global_gain: float = np.nan
     local_gain: float = np.nan
     radius: float = np.nan
+    position: Array | None = None
+
+
+@frozen(eq=False)
+class Descent:
+    """A descent that has ended, at the evaluation `centre`, when the history had this `length`."""
+
+    centre: int
+    length: int
+    report: Report
 
 
 class _History(tuple[Evaluation, ...]):
@@ -46,7 +57,7 @@ def _as_history(evaluations: Sequence[Evaluation]) -> _History:
 
 
 @frozen(eq=False)
-class Run:
+class Run(DefaultsMissingFields):
     """The run so far, as the strategies see it. It is never changed, only replaced.
 
     Attributes:
@@ -88,6 +99,10 @@ class Run:
     conditioned_on: tuple[Evaluation, ...] = ()
     fitted_at: int = 0
     quiet_steps: int = 0
+    guess: Array | None = None  # The user's starting point, until its descent is over
+    descents: tuple[Descent, ...] = ()
+    flaw: Flaw | None = None  # Of the gradient, until the user has been told
+    gradient_factor: float = 1.0  # What the user's gradients have been multiplied by
 
     @property
     def points(self) -> Array:
@@ -114,10 +129,13 @@ class Run:
         """The cost of all other steps so far."""
         return sum(e.cost for e in self.history if e.kind != "local")
 
-    def is_open(self, x: Array) -> bool:
+    def is_open(self, x: Array, position: Array | None = None) -> bool:
         """Whether `x` is allowed by the constraint, and neither evaluated nor pending."""
-        known = (self.points == x).all(axis=1).any() or any((s.x == x).all() for s in self.pending)
-        return not known and self.task.allows(x)
+        twins: list[Evaluation | Step] = [s for s in self.pending if (s.x == x).all()]
+        twins += [self.history[i] for i in np.flatnonzero((self.points == x).all(axis=1))]
+        if position is not None:
+            twins = [t for t in twins if t.position is None or (t.position == position).all()]
+        return not twins and self.task.allows(x)
 
     def is_outside(self, points: Array) -> Mask:
         """For each point, whether it lies outside the trust region."""

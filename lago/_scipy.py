@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, OptimizeResult
 
 from lago._minimize import lago_minimize
 from lago._result import Result
@@ -81,4 +81,5 @@ def scipy_method(
         callback=callback and partial(_notify, callback),
         **options,
     )
-    return Result(result, x=np.array(result.x))
+    minima = [OptimizeResult(minimum, x=np.array(minimum.x)) for minimum in result.minima]
+    return Result(result, x=np.array(result.x), minima=minima)

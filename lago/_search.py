@@ -17,7 +17,7 @@ from lago._differences import Stencil
 from lago._gradient_check import Miss, is_wrong, miss_at
 from lago._interfaces import GlobalProposer
 from lago._ledger import Call, Ledger
-from lago._records import Array, Evaluation
+from lago._records import Array, Evaluation, Flaw
 from lago._run import Run, Step
 from lago._space import ROUNDING, Point, Space
 from lago._transitions import amend, record, settle, withdraw, without_region
@@ -25,6 +25,17 @@ from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
 _logger = logging.getLogger("lago")
 _PROBES_PER_AXIS = {"2-point": 1, "3-point": 2}
+_FLAWS = {
+    Flaw.SCALED: (
+        "The scale of `jac` looks off: it is about {size:.3g} times the slope of the values. "
+        "The search goes on with it rescaled."
+    ),
+    Flaw.INEXACT: (
+        "`jac` is inexact: near a minimum it disagrees with the values. If they come from a "
+        "solver, tighten its tolerance. The search keeps using `jac`, and finishes each descent "
+        "on values alone."
+    ),
+}
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -61,6 +72,8 @@ class Search:
     "3-point", False (nowhere), or None (on request, once one has been seen).
     """
 
+    flaws_told: frozenset[Flaw] = frozenset()
+
     def __init__(
         self, space: Space, composer: Composer, run: Run, jac: Any, gradient_cost: float
     ) -> None:
@@ -89,7 +102,9 @@ class Search:
         )
         if usable:
             price = self._price("gradient")
-        run = evolve(self.run, task=evolve(self.run.task, gradient_cost=float(price)))
+        run = evolve(
+            self.run, task=evolve(self.run.task, gradient_cost=float(price), has_probes=not usable)
+        )
         if run.starts and before.local_proposer != self.active.local_proposer:
             run = without_region(run)
         self.run = run
@@ -150,6 +165,7 @@ class Search:
                 return outcome
             step, self.run = outcome
             self._expand(step)
+            self._act_on_flaw()
             if run.task.noise is None and self.run.task.noise is not None:
                 _warn(
                     "The objective is not smooth at small scales: it is probably noisy or "
@@ -164,10 +180,15 @@ class Search:
             self.run = evolve(self.run, pending=(*self.run.pending, order.step))
         return order
 
+    @_quietly
+    def final_run(self, stopped_early: bool) -> Run:
+        """The run with its last result taken in, as no further step will do."""
+        return _composer.concluded(self.active, self.run, stopped_early)
+
     def _expand(self, step: Step) -> None:
         """Queue the orders that will answer `step`."""
         if step.index is None:
-            x = self.space.decode(step.x)
+            x = self.space.decode(step.x, step.position)
             if (key := self.key(x)) in self.calls_at:
                 # A probe, or a point that the cube rounds differently: its value is known.
                 self._record(step, step.x, self.calls_at[key])
@@ -181,12 +202,12 @@ class Search:
 
     def _queue_probes(self, step: Step) -> None:
         stencil = Stencil(step, self.run, _PROBES_PER_AXIS.get(self.jac, 1))
-        for probe in stencil.points:
-            x = self.space.decode(probe)
+        for probe in map(stencil.step_to, stencil.points):
+            x = self.space.decode(probe.x, probe.position)
             if (key := self.key(x)) in self.calls_at:
-                stencil.add(probe, probe, self.calls_at[key].value)
+                stencil.add(probe, self._evaluation(probe.x, self.calls_at[key]))
             else:
-                self.queue.append(Order(x, key, Step(probe, "probe"), stencil))
+                self.queue.append(Order(x, key, probe, stencil))
         if stencil.complete:
             self._finish(stencil, stencil.gradient())
 
@@ -235,7 +256,7 @@ class Search:
             self._record(order.step if order else None, self.space.encode(call.x), call)
         in_cube = None if gradient is None else self._accept_gradient(call, gradient, 0.0)
         if order is not None and order.stencil is not None:
-            order.stencil.add(order.step.x, self.space.encode(call.x), call.value)
+            order.stencil.add(order.step, self._evaluation(self.space.encode(call.x), call))
             # A probe that brings its own gradient is close enough to lend it.
             if in_cube is not None or order.stencil.complete:
                 self._finish(
@@ -246,7 +267,10 @@ class Search:
         kind = "told" if call.kind in ("given", "probe") else call.kind
         gain = call.local_gain if kind == "local" else call.global_gain
         cost = self._price("value")
-        return Evaluation(x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds)
+        position = self.space.position(call.x, x)
+        return Evaluation(
+            x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds, position=position
+        )
 
     def _record(self, step: Step | None, x: Array, call: Call) -> None:
         self.run = record(self.run, step, self._evaluation(x, call))
@@ -277,7 +301,7 @@ class Search:
 
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
-        in_cube = self.space.gradient_in_cube(call.x, gradient)
+        in_cube = self.space.gradient_in_cube(call.x, gradient) * self.run.gradient_factor
         if call.failure or self.jac_is_wrong or not np.isfinite(in_cube).all():
             return None
         call.gradient = gradient
@@ -286,12 +310,29 @@ class Search:
             self._use_jac(True)
         if call.index is not None:
             self.run = amend(self.run, call.index, cost, gradient=in_cube)
-            if self.run.task.noise is None and (miss := miss_at(self.run, call.index)):
+            # The default region puts the gradient to a direct test.
+            local = self.active.local_proposer
+            is_audited = isinstance(local, TrustRegion) and (local.thrifty or local.guard_curvature)
+            if (
+                not is_audited
+                and self.run.task.noise is None
+                and (miss := miss_at(self.run, call.index))
+            ):
                 self.misses.append(miss)
                 if is_wrong(self.misses):
                     self._distrust_jac()
                     return None
         return in_cube
+
+    def _act_on_flaw(self) -> None:
+        flaw, self.run = self.run.flaw, evolve(self.run, flaw=None)
+        if flaw is None or not self.jac_is_usable:
+            return
+        if flaw is Flaw.WRONG:
+            self._distrust_jac()
+        elif flaw not in self.flaws_told:
+            self.flaws_told |= {flaw}
+            _warn(_FLAWS[flaw].format(size=1 / self.run.gradient_factor))
 
     def _distrust_jac(self) -> None:
         self.jac_is_wrong = True
@@ -338,9 +379,8 @@ class Search:
             return self.active.gradient_everywhere or (
                 order is not None and order.step.kind == "local"
             )
-        evaluation = Evaluation(
-            self.space.encode(x), value, kind=order.step.kind if order else "told"
-        )
+        call = Call(x, value, order.step.kind if order else "told")
+        evaluation = self._evaluation(self.space.encode(x), call)
         run = record(self.run, order.step if order else None, evaluation)
         return _composer.wants_gradient(self.active, evolve(run, budget_left=self.budget_left))
 

@@ -139,8 +139,35 @@ class Space:
         pairs = zip(self.axes, self.columns, strict=True)
         return np.hstack([axis.snap(points[:, columns]) for axis, columns in pairs])
 
-    def decode(self, x: Array) -> Point:
-        return [a.decode(x[columns]) for a, columns in zip(self.axes, self.columns, strict=True)]
+    @cached_property
+    def origin(self) -> Array:
+        return self._by_real(lambda axis, _: float(axis.encode(axis.anchor)[0]), 0.0)
+
+    @cached_property
+    def unit(self) -> Array:
+        return self._by_real(lambda axis, _: 1 if axis.logarithmic else min(1, 1 / axis.span), 1.0)
+
+    def spacing(self, position: Array) -> Array:
+        return self._by_real(lambda axis, i: axis.spacing(position[self.columns[i].start]), 0.0)
+
+    def position(self, point: Point, x: Array) -> Array:
+        """`x - origin` without its rounding, where `x` is `point` in the cube."""
+        return self._by_real(lambda axis, i: axis.position(point[i]), x)
+
+    def _by_real(self, entry: Callable[[RealAxis, int], float], others: Array | float) -> Array:
+        columns = others + np.zeros(self.n_columns)
+        columns[self.continuous] = [entry(axis, i) for i, axis in self.reals.items()]
+        return columns
+
+    def decode(self, x: Array, position: Array | None = None) -> Point:
+        """The user's point, with the digits of `position` unless they break the constraint."""
+        point = [a.decode(x[columns]) for a, columns in zip(self.axes, self.columns, strict=True)]
+        if position is None:
+            return point
+        finer = list(point)
+        for i, axis in self.reals.items():
+            finer[i] = axis.at_position(float(position[self.columns[i].start]), x[self.columns[i]])
+        return finer if self.allows(finer) else point
 
     def encode(self, point: Point, name: str = "x") -> Array:
         if len(point) != len(self.axes):
@@ -236,6 +263,17 @@ class SpaceTask(Task):
     @property
     def continuous(self) -> Mask:
         return self.space.continuous
+
+    @property
+    def origin(self) -> Array:
+        return self.space.origin
+
+    @property
+    def unit(self) -> Array:
+        return self.space.unit
+
+    def spacing(self, position: Array) -> Array:
+        return self.space.spacing(position)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         return self.space.quantile(rng.random((n, len(self.space.axes))))

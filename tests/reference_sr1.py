@@ -46,7 +46,7 @@ def guarded(H, s, here, there, sizing):
     return rank_two(H, s, y) if s @ y > 0 and np.linalg.eigvalsh(updated)[0] < 0 else updated
 
 
-def trial_steps(x, f, g, H, radius, others):
+def trial_steps(x, f, g, H, radius, others, last_gain):
     """Steps with their predicted gains: three of Newton's on the corrected model, or else one."""
     steps, s = [], np.zeros(len(x))
     if others:
@@ -55,7 +55,8 @@ def trial_steps(x, f, g, H, radius, others):
         for _ in range(3):
             s = ball_step(g + slope - bend @ s, H + bend, radius)
             value, slope, bend = missed(s)
-            steps.append((s, -(g @ s + s @ H @ s / 2 + value)))
+            gain = -(g @ s + s @ H @ s / 2 + value)
+            steps.append((s, gain if gain <= max(-1.5 * g @ s, 5 * last_gain) else 0))
     if not any(gain > 0 for _, gain in steps):
         s = ball_step(g, H, radius)
         steps.append((s, -(g @ s + s @ H @ s / 2)))
@@ -65,10 +66,11 @@ def trial_steps(x, f, g, H, radius, others):
 def iterates(objective, x, radius, H, safeguards):
     """Yield (centre, radius, Hessian) after each step, while the box and rounding play no part."""
     largest, misses, updates, others = np.sqrt(len(x)) / 2, 0, 0, []
+    last_gain = 0
     while True:
         f, g = here = objective(x)
         others = sorted(others, key=lambda other: np.linalg.norm(other[0] - x))[:10]
-        steps = trial_steps(x, f, g, H, radius, others)
+        steps = trial_steps(x, f, g, H, radius, others, last_gain)
         s, predicted = max(steps, key=lambda step: step[1])
         length = np.linalg.norm(s)
         if length < 1e-3 or any(abs(x + step - 0.5).max() > 0.5 for step, _ in steps):
@@ -97,5 +99,5 @@ def iterates(objective, x, radius, H, safeguards):
                 radius = length * np.clip(-(g @ s) / (2 * bend) if bend > 0 else 0.3, 0.1, 0.5)
             misses = misses + 1 if rho < 0.1 else 0
         if rho > 5e-4:
-            x = x + s
+            x, last_gain = x + s, f - there[0]
         yield x, radius, H

@@ -1,9 +1,12 @@
 """Objectives, generators and drivers that the tests share."""
 
+import zlib
+
 import numpy as np
 from hypothesis import strategies as st
+from scipy.optimize import least_squares
 
-from lago import Optimizer
+from lago import Optimizer, lago_minimize
 from lago.benchmarks import PROBLEMS
 
 SQUARE = [(0.0, 1.0), (0.0, 1.0)]
@@ -18,6 +21,38 @@ def q(x):
 
 def q_gradient(x):
     return 2 * (np.array(x, dtype=float) - 0.3)
+
+
+_TIMES = np.linspace(0, 4, 30)
+_DATA = 2 * np.exp(-1.3 * _TIMES) + 0.5 + 0.05 * np.sin(37 * _TIMES**2)
+DECAY_BOX = [(0.0, 5.0), (0.0, 5.0), (-2.0, 2.0)]
+
+
+def decay_residuals(p, dtype=float):
+    p = np.array(p, dtype)
+    return p[0] * np.exp(-p[1] * _TIMES.astype(dtype)) + p[2] - _DATA.astype(dtype)
+
+
+def decay(p, dtype=float):
+    return np.square(decay_residuals(p, dtype)).sum()
+
+
+def decay_gradient(p):
+    fall = np.exp(-p[1] * _TIMES)
+    return 2 * np.array([fall, -p[0] * _TIMES * fall, 0 * fall + 1]) @ decay_residuals(p)
+
+
+DECAY_BEST = 2 * least_squares(decay_residuals, [1, 1, 0], xtol=1e-15, ftol=1e-15, gtol=1e-15).cost
+
+
+def jitter(x):
+    """Noise in [-1, 1] that, like a solver's, is the same at the same point."""
+    return np.random.default_rng(zlib.crc32(np.array(x, dtype=float).tobytes())).uniform(-1, 1)
+
+
+def until_converged(func, bounds, **options):
+    options = {"n_calls": 400, "random_state": 0, "callback": lambda r: r.converged} | options
+    return lago_minimize(func, bounds, **options)
 
 
 def never(x):

@@ -42,7 +42,8 @@ def test_each_habit_with_gradients_converges(habit):
     assert_no_repeats(result.x_iters)
     assert len(asked) - len(result.x_iters) <= (0 if habit in ("always", "never") else 2)
     if habit.startswith("looks"):
-        assert 3 < result.njev < 18
+        # Beside local steps, only the first point and the two that descents start from.
+        assert 3 < result.njev <= result.step_kinds.count("local") + 3 < result.nfev - 6
 
 
 def test_the_requests_are_lago_minimizes_run():

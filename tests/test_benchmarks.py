@@ -1,14 +1,17 @@
 """The problems are what they claim, and the runner counts and resumes."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from support import BRANIN, central_differences
+from support import BRANIN, Counted, central_differences
 
 from lago import Composer
 from lago.benchmarks import PROBLEMS
 from lago.benchmarks.__main__ import main
 from lago.benchmarks._ablation import ablation, chosen_variants
+from lago.benchmarks._cutest import Course, calls_to_match, summary
 from lago.benchmarks._meter import Finished, Meter
 from lago.benchmarks._tables import expected_cost
 from lago.strategies import LocalOnly
@@ -96,6 +99,22 @@ def test_a_researchers_composer_races_the_presets_and_the_race_resumes(tmp_path,
     assert out.read_text().startswith(first) and out.read_text().count('"trace"') == 6
     row = capsys.readouterr().out.splitlines()[-3].split("|")
     assert float(row[5]) == pytest.approx(float(row[2]) / float(row[4]), rel=0.06) and plot.exists()
+
+
+def test_the_race_from_a_start_counts_new_points_up_to_the_peers_value():
+    valley = PROBLEMS["rosenbrock-2"]
+    func = Counted(valley.func)
+    limits = {"xl": np.array([-np.inf, -2]), "xu": np.array([np.inf, np.inf])}
+    course = Course(SimpleNamespace(fun=func, grad=valley.jac, x0=np.array([-1.2, 0.5]), **limits))
+    assert course.bounds.tolist() == [[-13.2, 10.8], [-2, 10.5]]
+
+    ours, theirs = calls_to_match(course, "default", 0)
+
+    values = list(map(valley.func, func.points[-int(ours) :]))
+    assert func.points[-int(ours)] == [-1.2, 0.5] and values[-1] <= 1.01e-8 < min(values[:-1])
+    assert ours < theirs < 100
+    printed = summary({"all": {"A": (1, 2), "B": (16, 2), "C": (np.inf, 9)}})
+    assert printed.endswith("| all | 3 | 2.00 | 66.7% | C |")
 
 
 @pytest.mark.parametrize(

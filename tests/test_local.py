@@ -12,7 +12,8 @@ from lago import Composer, Evaluation, Run, Task, lago_minimize
 from lago.benchmarks import PROBLEMS
 from lago.local import DerivativeFreeTrustRegion, TrustRegion, damped_bfgs, sr1
 from lago.local._correction import fit_correction
-from lago.local._subproblem import solve_ball, solve_in_cube
+from lago.local._quadratic import QuadraticRegion
+from lago.local._subproblem import solve_ball
 from lago.strategies import LocalOnly
 from lago.surrogates import GaussianProcess
 
@@ -22,6 +23,15 @@ many = settings(max_examples=150)
 
 def model(g, H, s):
     return s @ g + np.sum(s @ H * s, axis=-1) / 2
+
+
+def solve_in_cube(centre, g, H, radius, movable):
+    class Mixed(Task):
+        continuous = movable
+
+    region = QuadraticRegion(Evaluation(centre, 0.0), radius, g, H, noise=0.0, spread=0.0)
+    candidate = region.candidate(Mixed(len(g)))
+    return candidate.x if candidate else centre
 
 
 def random_model(d, rng):

@@ -95,8 +95,8 @@ def test_rescaling_changes_nothing_beyond_rounding(factor, offset, stretch):
 
 
 def test_tol_trades_cost_for_accuracy_and_zero_spends_everything():
-    loose, tight, none = (solve(BRANIN, n_calls=220, tol=tol) for tol in (0.1, 1e-9, 0))
-    assert loose.cost < tight.cost < none.cost == 220
+    loose, tight, none = (solve(BRANIN, n_calls=400, tol=tol) for tol in (0.1, 1e-9, 0))
+    assert loose.cost < tight.cost < none.cost == 400
 
 
 def test_a_descent_that_has_the_turn_finishes_whatever_gamma_says():

@@ -95,26 +95,16 @@ def _refine(
     return best
 
 
-def solve_in_cube(
-    centre: Array, gradient: Array, hessian: Array, radius: float, movable: Mask
+def solve_in_box(
+    gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array
 ) -> Array:
-    """A point of the ball and the unit cube, at least as good as the projected Cauchy point.
+    """A step within the ball and the bounds, at least as good as the projected Cauchy step.
 
-    It is the ball's global minimiser whenever that lies in the cube.
+    It is the ball's global minimiser whenever that lies within the bounds.
     """
-    gradient, hessian = gradient[movable], hessian[movable][:, movable]
-    lower, upper = -centre[movable], 1 - centre[movable]
     step = solve_ball(gradient, hessian, radius)
-    if (step < lower).any() or (step > upper).any():
-        starts = [
-            _cauchy_step(gradient, hessian, radius, lower, upper),
-            np.clip(step, lower, upper),
-        ]
-        steps = [_refine(gradient, hessian, radius, lower, upper, start) for start in starts]
-        step = max(steps, key=lambda s: model_gain(gradient, hessian, s))
-    x = centre.copy()
-    # Land on a bound exactly, not an ulp beside it.
-    margin = 1e-12 * np.abs(step)
-    inside = np.where(step >= upper - margin, 1.0, step - lower)
-    x[movable] = np.where(step <= lower + margin, 0.0, inside)
-    return x
+    if not ((step < lower).any() or (step > upper).any()):
+        return step
+    starts = [_cauchy_step(gradient, hessian, radius, lower, upper), np.clip(step, lower, upper)]
+    steps = [_refine(gradient, hessian, radius, lower, upper, start) for start in starts]
+    return max(steps, key=lambda s: model_gain(gradient, hessian, s))

@@ -1,5 +1,6 @@
 """The trust region of the paper's Algorithm 2, with any curvature update."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,15 +11,18 @@ from lago._checks import count
 from lago._interfaces import LocalProposer
 from lago._old_pickles import DefaultsMissingFields
 from lago._posterior import Posterior
-from lago._records import Array, Evaluation, Proposal, Region, Task
+from lago._records import EPSILON, Array, Ending, Evaluation, Proposal, Region, Task
 from lago._run import Run
 from lago.local._correction import fit_correction
 from lago.local._curvature import damped_bfgs, sr1
+from lago.local._derivative_free import DerivativeFreeTrustRegion
+from lago.local._doubts import examined, settled
+from lago.local._frame import Frame
 from lago.local._quadratic import (
-    EPSILON,
     QuadraticRegion,
     first_hessian,
     first_radius,
+    is_on_plateau,
     max_radius,
     noise_of,
     spread_of,
@@ -30,6 +34,12 @@ _POOR = 0.1
 _GOOD = 0.75
 # The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
 _SIZING_UPDATES = 3
+# This many of the nearest points are kept to prove convergence.
+_N_WITNESSES = 10
+# A first radius where nothing is known, as a share of the box.
+_BLIND_RADIUS = 0.05
+# A trial that rises this many times as far as the slope falls has left the model's world.
+_WILD = 1e6
 
 
 @frozen(kw_only=True)
@@ -58,16 +68,31 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
     guard_curvature: bool = True
     n_neighbours: int | None = field(default=None, validator=optional(count()))
 
+    @property
+    def _is_plain(self) -> bool:
+        return not (self.thrifty or self.guard_curvature)
+
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         assert centre.gradient is not None
-        return QuadraticRegion(
+        task = run.task
+        region = QuadraticRegion(
             centre,
             first_radius(centre, posterior, run),
             gradient=centre.gradient,
             hessian=self._first_hessian(centre, posterior, run),
-            noise=noise_of(posterior, run.task),
+            noise=noise_of(posterior, task),
             spread=spread_of(run),
+            top=centre.value,
         )
+        if self._is_plain:
+            return region
+        if is_on_plateau(centre, run):
+            return region.finished(Ending.FLAT, task)
+        frame, side = Frame.around(centre, task)
+        region = evolve(region, frame=frame)
+        if not region.spread or frame.is_wide(centre, task):
+            region = _blind(region, side, task)
+        return settled(region, task)
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
         assert isinstance(region, QuadraticRegion)
@@ -75,50 +100,70 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
 
     def wants_derivatives(self, region: Region, trial: Evaluation) -> bool:
         assert isinstance(region, QuadraticRegion)
+        if region.check or region.handed_over:
+            return region.check is not None and region.check.wants_gradient()
+        if not self.thrifty or region.ratio(trial) > _ACCEPT:
+            return True
         # After three misses the model needs more than a smaller radius.
-        return not self.thrifty or region.ratio(trial) > _ACCEPT or region.failures >= 3
+        return region.failures >= 3 and not _is_wild(region, trial)
 
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         assert isinstance(region, QuadraticRegion)
-        if self.thrifty and (ended := region.ended_if_rough(trial)):
-            return ended
+        if region.handed_over:
+            return DerivativeFreeTrustRegion().update(region, trial, task)
+        if region.check:
+            return settled(region.check.after(region, trial, task), task)
+        moved = self._moved(region, trial, task)
+        return moved if self._is_plain else settled(examined(region, moved, trial, task), task)
+
+    def _moved(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+        """The region with its centre, Hessian and radius updated."""
         ratio = region.ratio(trial)
         if ratio > _ACCEPT and trial.gradient is None:
             ratio = -np.inf  # It cannot become the centre.
         centre, other = (trial, region.centre) if ratio > _ACCEPT else (region.centre, trial)
         assert centre.gradient is not None
-        hessian = self._next_hessian(region, centre, other)
+        learns = other.gradient is not None and (self._is_plain or not _is_wild(region, trial))
+        hessian = self._next_hessian(region, centre, other) if learns else region.hessian
+        radius = self._next_radius(region, trial, ratio)
         moved = evolve(
             region,
             centre=centre,
             gradient=centre.gradient,
             hessian=hessian if np.isfinite(hessian).all() else region.hessian,
-            radius=min(self._next_radius(region, trial, ratio), max_radius(task)),
+            radius=min(radius, max_radius(task)),
             failures=region.failures + 1 if ratio < _POOR else 0,
             misses=region.with_miss(trial) if ratio < _POOR else (),
-            n_updates=region.n_updates + (other.gradient is not None),
+            last_gain=region.centre.value - centre.value or region.last_gain,
+            n_updates=region.n_updates + learns,
+            is_blind=region.is_blind and not learns,
             correction=None,
         )
+        if not self._is_plain and ratio >= _POOR:
+            moved = moved.stretched(radius, task)
         return self._corrected(moved, other, task)
 
-    def _corrected(self, region: QuadraticRegion, new: Evaluation, task: Task) -> Region:
+    def _corrected(self, region: QuadraticRegion, new: Evaluation, task: Task) -> QuadraticRegion:
         """With `new` among the neighbours, and a correction through them if it yields a step."""
         limit = self.n_neighbours
         if limit is None:
             # The fit's cost grows with the cube of the number of slopes.
             limit = min(10, 1 + 400 // int(task.continuous.sum())) if self.guard_curvature else 0
         known = region.neighbours if new.failed else (*region.neighbours, new)
-        nearest = sorted(known, key=lambda e: float(task.distance(e.x, region.centre.x)))[:limit]
-        if not nearest or region.noise:
+        frame, centre = region.frame, region.centre
+        known = tuple(sorted(known, key=lambda e: frame.length(region.step_to(e))))
+        region = evolve(region, neighbours=known[: max(limit, _N_WITNESSES)])
+        if not known[:limit] or region.noise or region.is_wary:
             return region
-        region = evolve(region, neighbours=tuple(nearest))
-        correction = fit_correction(region.centre, region.hessian, nearest, task.continuous)
+        seen = [frame.seen(e, centre) for e in (centre, *known[:limit])]
+        hessian = region.hessian * frame.squares
+        correction = fit_correction(seen[0], hessian, seen[1:], task.continuous)
         corrected = evolve(region, correction=correction)
         return corrected if corrected.candidate(task) else region
 
     def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
-        step = trial.x - region.centre.x
-        length = float(np.linalg.norm(step))
+        step = region.step_to(trial)
+        length = region.frame.length(step)
         if trial.failed:
             return 0.3 * length
         if not self.thrifty:
@@ -152,19 +197,30 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
     def _next_hessian(
         self, region: QuadraticRegion, centre: Evaluation, other: Evaluation
     ) -> Array:
-        hessian = region.hessian
-        if centre.gradient is None or other.gradient is None:
-            return hessian
+        frame = region.frame
+        seen = frame.seen(centre, centre), frame.seen(other, centre)
+        return self._updated(region, region.hessian * frame.squares, *seen) / frame.squares
+
+    def _updated(
+        self, region: QuadraticRegion, hessian: Array, centre: Evaluation, other: Evaluation
+    ) -> Array:
+        assert centre.gradient is not None and other.gradient is not None
         step, change = other.x - centre.x, other.gradient - centre.gradient
         if not self.guard_curvature or step @ change == 0:
             return self.curvature(hessian, step, change)
         # The change gives the curvature halfway along the step. The cubic through both values
         # and slopes moves that to the centre, unless rounding has swamped the values.
         shift = 6 * (other.value - centre.value) - 3 * (other.gradient + centre.gradient) @ step
-        if abs(shift) > 1e4 * EPSILON * abs(centre.value):
+        if (
+            abs(shift) > max(1e4 * EPSILON * abs(centre.value), 100 * region.resolution)
+            and not region.is_wary
+        ):
             change = change * (1 + np.clip(shift / (step @ change), -0.7, 0.7))
         measured, modelled = float(step @ change), float(step @ hessian @ step)
-        if region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
+        if region.is_blind and measured > 0 and modelled > 0:
+            # A first step sees mostly the highest curvatures.
+            hessian = hessian * (0.3 * measured / modelled)
+        elif region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
             # Not quite all the way, which would make SR1's denominator zero.
             hessian = hessian * max(1.2 * measured / modelled, 0.1)
         updated = self.curvature(hessian, step, change)
@@ -174,6 +230,27 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         if measured > 0 and lowest < -1e-12 * abs(highest):
             return damped_bfgs(hessian, step, change)
         return updated
+
+
+def _blind(region: QuadraticRegion, side: float, task: Task) -> QuadraticRegion:
+    """A first model from the centre alone, where the surrogate cannot know the curvature."""
+    radius = _BLIND_RADIUS * side
+    if region.centre.hessian is not None:
+        return evolve(region, radius=radius)
+    lower, upper = region.frame.room(region.centre)
+    free = np.where(region.gradient > 0, lower, upper) != 0
+    slope = math.hypot(*(region.gradient * region.frame.scale * free))
+    # Most objectives stay above zero, and a step that would take one below may leave its basin.
+    to_zero = 2 * abs(region.centre.value) / (slope or 1.0)
+    length = min(max(to_zero, 1e-4 * radius), radius)
+    hessian = np.diag(task.continuous * slope / length) / region.frame.squares
+    return evolve(region, radius=radius, hessian=hessian, is_blind=True)
+
+
+def _is_wild(region: QuadraticRegion, trial: Evaluation) -> bool:
+    """Whether a trial is so far out of scale that it says nothing of the centre's curvature."""
+    promise = abs(float(region.gradient @ region.step_to(trial)))
+    return trial.value - region.centre.value > _WILD * promise
 
 
 @frozen(kw_only=True)

@@ -1,0 +1,70 @@
+"""When a region with a gradient stops following its model, and puts something to the test."""
+
+import numpy as np
+from attrs import evolve
+
+from lago._precision import SLACK, doubtful_axes
+from lago._records import Ending, Evaluation, Task
+from lago.local._audit import AGREEMENT, Audit
+from lago.local._derivative_free import handed_over
+from lago.local._quadratic import Miss, QuadraticRegion
+from lago.local._survey import GradientSurvey
+
+# An audit takes this many steps in a row that miss, or that show the same bias.
+_EVIDENCE = 3
+
+
+def examined(
+    before: QuadraticRegion, region: QuadraticRegion, trial: Evaluation, task: Task
+) -> QuadraticRegion:
+    """The updated region, with an audit if the values keep disagreeing with the gradient."""
+    if trial.failed:
+        return region.finished(Ending.BLOCKED, task) if region.is_cornered(task) else region
+    spent = evolve(region, radius=0.0, correction=None)
+    if region.failures and region.last_promise <= region.tolerance:
+        return spent
+    step, change = before.step_to(trial), trial.value - before.centre.value
+    is_biased, is_measurable = False, abs(change) > 100 * region.tolerance
+    if region.ratios is not None and trial.gradient is not None and is_measurable:
+        by_gradients = float((before.gradient + trial.gradient) @ step) / 2
+        ratios = (*region.ratios, change / (by_gradients or np.nan))[-_EVIDENCE:]
+        region, bias = evolve(region, ratios=ratios), abs(float(np.mean(ratios)) - 1)
+        is_biased = len(ratios) == _EVIDENCE and bias > max(AGREEMENT, 3 * np.ptp(ratios))
+    is_due = region.failures > 0 and region.failures % _EVIDENCE == 0
+    is_stuck = is_due and not _is_overshoot(region.misses)
+    if not (is_biased or is_stuck) or (candidate := region.candidate(task)) is None:
+        return region
+    if region.centre is trial:
+        step = region.step_to(Evaluation(candidate.x, np.nan, position=candidate.position))
+    if audit := Audit.of(region, step, task):
+        return region.with_check(audit)
+    return spent if is_stuck else region
+
+
+def _is_overshoot(misses: tuple[Miss, ...]) -> bool:
+    """Whether the last two misses shrank faster than their steps, as a smooth objective's do."""
+    if len(misses) < 2:
+        return False
+    longer, shorter = misses[-2:]
+    shrinks = shorter.change * longer.length < 0.3 * longer.change * shorter.length
+    return shrinks and shorter.change > 3 * shorter.promise
+
+
+def settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
+    """A region with no step left has converged if its gradients prove it, or else is surveyed."""
+    if region.ended or region.candidate(task) is not None:
+        return region
+    if region.is_swamped:
+        return region.finished(Ending.ROUGH, task)
+    verdict = region.verdict()
+    # Probes, and a gradient that the values have contradicted, can prove nothing.
+    if verdict is Ending.FLAT or task.has_probes or region.is_wary:
+        return handed_over(region, task)
+    steps = SLACK * region.frame.shortest(region.centre, task)
+    doubtful = doubtful_axes(region.centre, region.neighbours, task, region.tolerance, steps)
+    if verdict is Ending.CONVERGED or not doubtful.any():
+        return region.finished(Ending.CONVERGED, task)
+    if verdict:
+        return handed_over(region, task)
+    axes = tuple(np.flatnonzero(doubtful).tolist())
+    return region.with_check(GradientSurvey.of(region, axes, task, region.last_promise))

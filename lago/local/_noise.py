@@ -1,0 +1,65 @@
+"""Measures the noise from values so close together that a smooth function is a parabola there.
+
+Their third differences are then noise alone (Moré and Wild, Estimating computational noise, 2011).
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from attrs import evolve, frozen
+
+from lago._precision import rounding_of
+from lago._records import Ending, Evaluation, Task
+from lago.local._quadratic import GROWTH, Check, QuadraticRegion
+
+_N_VALUES = 4
+# The spacing of the values as a share of each variable: at first, and at most if they all tie.
+_FIRST_SPACING = 1e-9
+_LAST_SPACING = 1e-2
+
+
+@frozen(eq=False)
+class NoiseTest(Check):
+    then: Callable[[QuadraticRegion, Task], QuadraticRegion]
+    changes: tuple[float, ...] = (0.0,)
+
+    @classmethod
+    def of(
+        cls,
+        region: QuadraticRegion,
+        task: Task,
+        gain: float,
+        then: Callable[[QuadraticRegion, Task], QuadraticRegion],
+    ) -> Self:
+        frame, centre = region.frame, region.centre
+        sizes = np.minimum(frame.sizes(centre), 1.0)
+        lengths = np.clip(_FIRST_SPACING * sizes, 10 * frame.shortest(centre, task), _LAST_SPACING)
+        return cls(np.where(centre.x < 0.5, lengths, -lengths) * task.continuous, gain, then)
+
+    def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+        if trial.failed:
+            return self._concluded(region, 0.0, task)
+        changes = (*self.changes, trial.value - region.centre.value)
+        if not any(changes):
+            sizes = np.minimum(region.frame.sizes(region.centre), 1.0)
+            if (GROWTH * np.abs(self.step) > _LAST_SPACING * sizes).any():
+                # Values that stay put where a gain was promised come in steps.
+                return self._concluded(region, self.gain, task)
+            return region.with_check(evolve(self, step=GROWTH * self.step))
+        if len(changes) <= _N_VALUES:
+            step = self.step * len(changes) / len(self.changes)
+            return region.with_check(evolve(self, step=step, changes=changes))
+        # A third difference has √20 times the deviation of a value. The noise is about two.
+        return self._concluded(region, float(np.abs(np.diff(changes, 3)).max()) / 2.5, task)
+
+    def _concluded(self, region: QuadraticRegion, noise: float, task: Task) -> QuadraticRegion:
+        measured = evolve(region, check=None)
+        if noise > 2 * rounding_of(region.centre.value):
+            # Few values can be lucky, but noise also falls with the values.
+            measured = measured.with_noise(max(noise, region.noise / 5))
+        return (
+            measured.finished(Ending.ROUGH, task)
+            if measured.is_swamped
+            else self.then(measured, task)
+        )
