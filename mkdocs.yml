@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Start: index.md
   - The method: method.md
+  - Starting points and convergence: descents.md
   - Coming from scikit-optimize: scikit-optimize.md
   - Gradients and their cost: gradients.md
   - Long and parallel runs: long-runs.md
