@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from support import BRANIN, SQUARE, q, q_gradient
 
-from lago import LagoWarning, lago_minimize
+from lago import Composer, LagoWarning, lago_minimize
+from lago.strategies import AcquisitionSearch
 
 
-def noisy(function, deviation):
-    rng = np.random.default_rng(0)
+def noisy(function, deviation, seed=0):
+    rng = np.random.default_rng(seed)
     return lambda x: function(x) + deviation * rng.normal()
 
 
@@ -41,3 +42,27 @@ def test_scikit_optimizes_way_of_saying_exact_costs_no_precision():
         lago_minimize(BRANIN.func, BRANIN.bounds, noise=1e-10, n_calls=30, random_state=0).fun
         < BRANIN.minimum + 1e-10
     )
+
+
+def right_basins(**options):
+    """In how many of 20 runs scikit-optimize's tutorial function ends in its lowest basin."""
+
+    def tutorial(x):
+        return np.sin(5 * x[0]) * (1 - np.tanh(x[0] ** 2))
+
+    results = (
+        lago_minimize(noisy(tutorial, 0.1, seed), [(-2.0, 2.0)], random_state=seed, **options)
+        for seed in range(20)
+    )
+    return sum(tutorial(result.x) < -0.4 for result in results)
+
+
+def test_a_small_budget_is_not_spent_on_repeats_in_the_wrong_basin():
+    options = {"n_calls": 15, "n_initial_points": 5, "noise": 0.01}
+    plain = Composer(global_proposer=AcquisitionSearch(fill_below=0))
+    assert right_basins(**options) >= 16 > right_basins(composer=plain, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*noisy or stepped")
+def test_nor_is_it_when_the_noise_is_undeclared():
+    assert right_basins(n_calls=20) >= 16

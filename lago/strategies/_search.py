@@ -16,6 +16,8 @@ from lago.strategies._acquisitions import EI, LCB, Acquisition
 
 # EI keeps one step in this many, in case a gain that looks negligible is not.
 _EI_TURN = 4
+# With noise it keeps more, since no descent follows and repeats are what refines the minimum.
+_NOISY_EI_TURN = 2
 
 
 @frozen(kw_only=True)
@@ -34,7 +36,8 @@ class AcquisitionSearch(GlobalProposer, DefaultsMissingFields):
             divides `EI` and `PI` by it.
         fill_below: Once there is a region, and no candidate's EI reaches this share of the gap
             from the best to the median value, three steps in four go to the emptiest place
-            instead. It applies only to plain `EI()` on exact values; 0 turns it off.
+            instead. With noise every other step does, if the model is surer of the best
+            candidate than one evaluation would be. It applies only to plain `EI()`; 0 turns it off.
     """
 
     acquisition: Acquisition = field(default=EI(), validator=is_callable())
@@ -58,8 +61,10 @@ class AcquisitionSearch(GlobalProposer, DefaultsMissingFields):
         points = self._candidates(run, rng)
         if len(points) == 0:
             return None
-        scores = self._score(*posterior.predict(points), best) + self._bias(points, run)
-        if self._fills(scores, run) and (x := self._emptiest(run, rng)) is not None:
+        mean, std = posterior.predict(points)
+        scores = self._score(mean, std, best) + self._bias(points, run)
+        fills = self._fills(scores, std, posterior.noise, run)
+        if fills and (x := self._emptiest(run, rng)) is not None:
             memory = run.last_global.memory if run.last_global else None
             return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory)
         starts = []
@@ -75,12 +80,16 @@ class AcquisitionSearch(GlobalProposer, DefaultsMissingFields):
         x = next(x for x in ranked if run.is_open(x))
         return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory=peaks)
 
-    def _fills(self, scores: Array, run: Run) -> bool:
+    def _fills(self, scores: Array, std: Array, noise: float, run: Run) -> bool:
         """A model that expects nothing can only be proved wrong, and that is likeliest far away."""
-        plain = self.acquisition == EI() and not self.per_second and run.task.noise is None
+        plain = self.acquisition == EI() and not self.per_second
         n_points = len(run.history) + len(run.pending)
-        if not plain or run.region is None or n_points % _EI_TURN == 0:
+        turn = _EI_TURN if run.task.noise is None else _NOISY_EI_TURN
+        if not (plain and self.fill_below) or run.region is None or n_points % turn == 0:
             return False
+        if run.task.noise is not None:
+            # Noise keeps EI from decaying at a known minimum, so its size says nothing.
+            return bool(std[scores.argmax()] < noise)
         scale = spread(run.values[[e.kind != "local" for e in run.history]])
         return bool(np.exp(scores.max()) < self.fill_below * scale)
 
