@@ -1,12 +1,13 @@
 """Noisy and stepped objectives, against `gp_minimize` at equal calls."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
+from attrs import frozen
 from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -27,13 +28,42 @@ _METHODS = {
 }
 
 
-def _noisy_branin(minimize: Any, seed: int) -> float:
-    """The true error at the returned point, after 50 calls with noise of deviation 1."""
-    branin, rng = PROBLEMS["branin"], np.random.default_rng(seed)
-    result = minimize(
-        lambda x: branin.func(x) + rng.normal(), branin.bounds, n_calls=50, random_state=seed
-    )
-    return branin.func(result.x) - branin.minimum
+@frozen
+class _Noisy:
+    """A function plus Gaussian noise, scored by the true error at the returned point."""
+
+    func: Callable[[Any], float]
+    bounds: Sequence[tuple[float, float]]
+    minimum: float
+    deviation: float
+
+    def error(self, minimize: Any, seed: int, **options: Any) -> float:
+        rng = np.random.default_rng(seed)
+        result = minimize(
+            lambda x: self.func(x) + self.deviation * rng.normal(),
+            self.bounds,
+            random_state=seed,
+            **options,
+        )
+        return self.func(result.x) - self.minimum
+
+
+def _with_noise(name: str, deviation: float) -> _Noisy:
+    problem = PROBLEMS[name]
+    return _Noisy(problem.func, problem.bounds, problem.minimum, deviation)
+
+
+def _tutorial(x: list[float]) -> float:
+    """From scikit-optimize's introduction to Bayesian optimisation."""
+    return float(np.sin(5 * x[0]) * (1 - np.tanh(x[0] ** 2)))
+
+
+def _forrester(x: list[float]) -> float:
+    return float((6 * x[0] - 2) ** 2 * np.sin(12 * x[0] - 4))
+
+
+def _two_sines(x: list[float]) -> float:
+    return float(np.sin(x[0]) + np.sin(10 * x[0] / 3))
 
 
 def _svm_tuning(minimize: Any, seed: int) -> float:
@@ -48,7 +78,23 @@ def _svm_tuning(minimize: Any, seed: int) -> float:
     return float(minimize(error_rate, space, n_calls=30, random_state=seed).fun)
 
 
-_TASKS = {"noisy Branin": _noisy_branin, "SVM tuning": _svm_tuning}
+_TUTORIAL = _Noisy(_tutorial, [(-2.0, 2.0)], -0.90943, 0.1)
+_TASKS: dict[str, Callable[[Any, int], float]] = {
+    "tutorial, 20 calls": partial(_TUTORIAL.error, n_calls=20),
+    "tutorial, 15 calls, its options": partial(
+        _TUTORIAL.error, n_calls=15, n_initial_points=5, noise=0.01
+    ),
+    "Forrester, 15 calls": partial(
+        _Noisy(_forrester, [(0.0, 1.0)], -6.02074, 0.5).error, n_calls=15
+    ),
+    "two sines, 15 calls": partial(
+        _Noisy(_two_sines, [(2.7, 7.5)], -1.8996, 0.1).error, n_calls=15
+    ),
+    "Branin, 20 calls": partial(_with_noise("branin", 1.0).error, n_calls=20),
+    "Styblinski-Tang, 25 calls": partial(_with_noise("styblinski-tang-2", 2.0).error, n_calls=25),
+    "Branin, 50 calls": partial(_with_noise("branin", 1.0).error, n_calls=50),
+    "SVM tuning": _svm_tuning,
+}
 
 
 def _score(job: tuple[str, str, int]) -> float:
