@@ -66,3 +66,9 @@ def test_a_small_budget_is_not_spent_on_repeats_in_the_wrong_basin():
 @pytest.mark.filterwarnings("ignore:.*noisy or stepped")
 def test_nor_is_it_when_the_noise_is_undeclared():
     assert right_basins(n_calls=20) >= 16
+
+
+def test_in_a_small_budget_one_call_reveals_the_noise():
+    with pytest.warns(LagoWarning, match="noisy or stepped"):
+        result = lago_minimize(noisy(q, 0.1), SQUARE, n_calls=12, random_state=0)
+    assert result.step_kinds.count("local") <= 2

@@ -11,7 +11,7 @@ from lago._precision import scales_at
 from lago._records import Array, Ending, Evaluation, Proposal, Region, Task
 from lago._run import Run
 from lago.local._frame import Frame
-from lago.local._noise import NoiseTest
+from lago.local._noise import NoiseGlance, NoiseTest
 from lago.local._quadratic import (
     ROUGH_STEP,
     Check,
@@ -33,6 +33,9 @@ _CUBIC_VARIANCE = 3e-4
 _REMAINDER_SHARE = 0.01
 # After this many misses in a row the model needs more than a smaller radius.
 _PATIENCE = 8
+# The calls left at which a look for noise pays. With fewer there is little to save, and with more
+# the ten that a descent takes to reveal it are under a tenth.
+_GLANCE_BUDGETS = (4, 100)
 # A curvature below this share of the highest is lost in the fit's error.
 _HIDDEN = 1e-5
 
@@ -75,7 +78,11 @@ class DerivativeFreeTrustRegion(LocalProposer):
         )
         if is_on_plateau(centre, run):
             return evolve(region, radius=0.0).finished(Ending.FLAT, task)
-        return _settled(_refitted(region, task), task)
+        region = _refitted(region, task)
+        is_first = len(run.starts) == 1 and task.noise is None and region.spread > 0
+        if is_first and _GLANCE_BUDGETS[0] <= run.budget_left <= _GLANCE_BUDGETS[1]:
+            return region.with_check(NoiseGlance.of(region, task))
+        return _settled(region, task)
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
         assert isinstance(region, FittedRegion)
@@ -83,7 +90,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
 
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         assert isinstance(region, FittedRegion)
-        if isinstance(region.check, NoiseTest | ValueSurvey):
+        if isinstance(region.check, NoiseGlance | NoiseTest | ValueSurvey):
             return _settled(region.check.after(region, trial, task), task)
         centre = trial if trial.value < region.centre.value else region.centre
         if (noise := region.noise_shown_by(trial, task)) > region.noise:

@@ -10,13 +10,37 @@ import numpy as np
 from attrs import evolve, frozen
 
 from lago._precision import rounding_of
-from lago._records import Ending, Evaluation, Task
+from lago._records import Array, Ending, Evaluation, Task
 from lago.local._quadratic import GROWTH, Check, QuadraticRegion
 
 _N_VALUES = 4
 # The spacing of the values as a share of each variable: at first, and at most if they all tie.
 _FIRST_SPACING = 1e-9
 _LAST_SPACING = 1e-2
+
+
+def _beside(region: QuadraticRegion, task: Task) -> Array:
+    """A step so short that only noise shows over it."""
+    frame, centre = region.frame, region.centre
+    sizes = np.minimum(frame.sizes(centre), 1.0)
+    lengths = np.clip(_FIRST_SPACING * sizes, 10 * frame.shortest(centre, task), _LAST_SPACING)
+    return np.where(task.continuous, np.where(centre.x < 0.5, lengths, -lengths), 0.0)
+
+
+@frozen(eq=False)
+class NoiseGlance(Check):
+    """One value, which reveals heavy noise before a descent wastes a small budget on it."""
+
+    @classmethod
+    def of(cls, region: QuadraticRegion, task: Task) -> Self:
+        return cls(_beside(region, task), 0.0)
+
+    def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+        noisy = region.with_noise(0.0 if trial.failed else abs(trial.value - region.centre.value))
+        # The model does without the value: faint noise would pass for a slope.
+        return (
+            noisy.finished(Ending.ROUGH, task) if noisy.is_swamped else evolve(region, check=None)
+        )
 
 
 @frozen(eq=False)
@@ -32,10 +56,7 @@ class NoiseTest(Check):
         gain: float,
         then: Callable[[QuadraticRegion, Task], QuadraticRegion],
     ) -> Self:
-        frame, centre = region.frame, region.centre
-        sizes = np.minimum(frame.sizes(centre), 1.0)
-        lengths = np.clip(_FIRST_SPACING * sizes, 10 * frame.shortest(centre, task), _LAST_SPACING)
-        return cls(np.where(centre.x < 0.5, lengths, -lengths) * task.continuous, gain, then)
+        return cls(_beside(region, task), gain, then)
 
     def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
         if trial.failed:
