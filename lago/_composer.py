@@ -17,15 +17,15 @@ from lago._descent import (
     with_live_region_judged,
 )
 from lago._interfaces import DataFilter, GlobalProposer, LocalProposer, Selector, Surrogate
-from lago._modelling import conditioned, with_stand_ins
-from lago._records import Proposal
+from lago._modelling import Ignorance, conditioned, with_stand_ins
+from lago._records import EPSILON, Proposal
 from lago._run import Run, Step, spread
 from lago._transitions import is_busy, issue, may_request, random_open_point
 from lago.local import TrustRegion
 from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
 from lago.surrogates import GaussianProcess
 
-_ROUNDING = 4 * float(np.finfo(float).eps)
+_ROUNDING = 4 * EPSILON
 
 
 class Halt(Enum):
@@ -101,8 +101,7 @@ def propose(
         return _halt(run, explores=True)
 
     if not run.informed:
-        # A descent from the user's guess has left a surrogate that knows one point.
-        run = evolve(_conditioned(composer, evolve(run, posterior=None)), informed=True)
+        run = evolve(_conditioned(composer, run), informed=True)
         if first := _global_candidate(composer, evolve(run, region=None), rng, lie, first=True):
             return issue(run, Step(first.x, "informed"))
 
@@ -183,7 +182,14 @@ def _following_guess(composer: Composer, run: Run) -> Run:
         # Once the gradient has been rescaled, the descent goes on from where it had come to.
         lowest = min(run.refined | {index, run.best if run.starts else index}, key=run.values.item)
         run = _with_local_candidate(composer, recentred(run, lowest))
-    return evolve(run, guess=None) if run.region and run.region.ended else run
+    if run.region is None:
+        return run
+    # At a degenerate minimum of 0 the digits never run out, and must not hold up the design.
+    negligible = EPSILON * (run.values[index] - run.region.centre.value)
+    is_polishing = (
+        abs(run.region.centre.value) < negligible and len(run.history) > 2 * run.n_initial
+    )
+    return evolve(run, guess=None) if run.region.ended or is_polishing else run
 
 
 def _descent_step(composer: Composer, run: Run) -> tuple[Step, Run] | None:
@@ -221,7 +227,9 @@ def _with_local_candidate(composer: Composer, run: Run) -> Run:
         and run.awaited is not None
         and not missing_derivative(proposer, run, run.awaited)
     ):
-        run = start(proposer, _conditioned(composer, run))
+        # Before the design, a surrogate would have a single point to go by.
+        blank = evolve(run, posterior=Ignorance([run.history[run.awaited].value]))
+        run = start(proposer, _conditioned(composer, run) if run.informed else blank)
     return advance(proposer, composer.data_filter, run)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lago._precision import position_of, scales_at
+from lago._precision import position_of, scales_at, tolerance_at
 from lago._records import Ending
 from lago._run import Descent, Run
 from lago._space import Space
@@ -19,7 +19,9 @@ def _covers(descent: Descent, index: int, run: Run) -> bool:
     """Whether the evaluation lies at the minimum of this descent."""
     task = run.task
     centre, other = (position_of(run.history[i], task.origin) for i in (descent.centre, index))
-    reach = np.maximum(descent.report.blur, _SAME * scales_at(centre, task))
+    reach, value = _SAME * scales_at(centre, task), run.history[descent.centre].value
+    if abs(run.history[index].value - value) <= 10 * tolerance_at(value, descent.report.noise):
+        reach = np.maximum(reach, descent.report.blur)
     return bool((np.abs(other - centre) <= reach).all())
 
 
@@ -43,14 +45,13 @@ def shortfall(run: Run, call_numbers: list[int]) -> str:
         # With noise the lowest value is mostly luck, and no descent would mend that.
         exact = run.task.noise is None
         return "The best point was found too late for its descent to finish." if exact else ""
-    later = [d for d in run.descents if d.length > run.best and d.report.ending]
+    later = [d for d in run.descents if d.length > run.best]
     descent = min(later, key=lambda d: run.history[d.centre].value, default=None)
-    if descent is None or descent.report.ending in (None, Ending.CONVERGED):
+    if descent is None or (ending := descent.report.ending) in (None, Ending.CONVERGED):
         return "No descent has converged at the best point."
-    assert descent.report.ending is not None
     return (
         f"The descent at the best point gave up after call {call_numbers[descent.length - 1]}, "
-        f"because {descent.report.ending.value}."
+        f"because {ending.value}."
     )
 
 

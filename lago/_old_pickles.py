@@ -26,6 +26,7 @@ _ADDED: dict[str, Any] = {
     "gradient_factor": 1.0,
     "flaw": None,
     "top": None,
+    "is_vouched_for": False,
     "last_gain": 0.0,
     "is_blind": False,
 }

@@ -339,7 +339,7 @@ class Search:
         for call in self.ledger.calls:
             call.gradient = None
         history = tuple(evolve(e, gradient=None, hessian=None) for e in self.run.history)
-        run = evolve(self.run, history=history, requested=frozenset(), fitted_at=0)
+        run = evolve(self.run, history=history, requested=frozenset(), fitted_at=0, descents=())
         self.run = without_region(run)
         self._use_jac(False)
         _warn(

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen, rosen_der
-from support import BRANIN, SQUARE, jitter, q, q_gradient
+from support import BRANIN, SQUARE, jitter, q, q_gradient, until_converged
 
-from lago import Composer, LocalProposer, Region, lago_minimize
+from lago import Composer, LagoWarning, LocalProposer, Region, lago_minimize
 from lago.benchmarks import PROBLEMS
 from lago.presets import paper
 from lago.strategies import LocalOnly
@@ -141,3 +141,40 @@ def test_log_uniform_is_suggested_where_a_descent_suffers_without_it(prior):
     result = lago_minimize(fit, box, jac=True, x0=[0.05, 3500, 250], n_calls=110, random_state=0)
     assert result.converged == (prior == "log-uniform")
     assert ("`dimensions[0]`: a log-uniform" in result.message) == (prior == "uniform")
+
+
+@pytest.mark.parametrize("fault", [lambda g: g * [1, 0], lambda g: np.add(g, [0.01, -0.01])])
+def test_the_zero_of_a_faulty_gradient_is_not_taken_for_a_minimum(fault):
+    with pytest.warns(LagoWarning, match="`jac`"):
+        result = lago_minimize(
+            lambda x: 1 + q(x), SQUARE, jac=lambda x: fault(q_gradient(x)), x0=[0.9, 0.6]
+        )
+    assert [minimum.fun for minimum in result.minima] == pytest.approx([1], abs=1e-13)
+
+
+@pytest.mark.parametrize("x0", [[0.0, 0.0], [1.0, 1.0]])
+def test_a_saddle_that_symmetry_leads_to_is_no_minimum(x0):
+    def func(x):
+        x = np.array(x)
+        return x @ x + 3 * x.prod() + (x**4).sum(), 2 * x + 3 * x[::-1] + 4 * x**3
+
+    result = until_converged(func, [(-2.0, 2.0)] * 2, jac=True, x0=x0)
+    assert result.fun == pytest.approx(-0.125) and result.step_kinds.count("initial") <= 2
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point", q_gradient])
+def test_a_start_at_a_minimum_of_zero_has_converged(jac):
+    result = until_converged(q, SQUARE, jac=jac, x0=[0.3, 0.3])
+    assert result.converged and result.cost < 30
+
+
+def test_a_minimum_of_zero_on_a_bound_has_converged():
+    result = until_converged(lambda x: x[0] ** 2 + (x[1] - 1) ** 2, [(0, 2)] * 2, jac="2-point")
+    assert result.converged and result.cost < 80
+
+
+def test_a_variable_without_effect_does_not_multiply_the_minima():
+    result = lago_minimize(
+        lambda x: (1 + q(x[:1]), [*q_gradient(x[:1]), 0]), SQUARE, jac=True, tol=0, random_state=0
+    )
+    assert len(result.minima) == 1 and result.converged

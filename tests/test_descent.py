@@ -19,6 +19,7 @@ from support import (
 
 from lago import Composer, LagoWarning, Optimizer, lago_minimize
 from lago.strategies import GlobalOnly
+from lago.surrogates import GaussianProcess
 
 TIMES = np.linspace(0, 20, 200)
 WAVE_BOX, GUESS = [(0.0, 5.0), (1.0, 30.0), (-np.pi, np.pi)], [3.0, 11.23, 0.1]
@@ -65,6 +66,28 @@ def test_other_selectors_and_runs_without_a_gradient_begin_with_the_design(optio
     options = {"jac": BRANIN.jac, "n_initial_points": 4} | options
     result = lago_minimize(BRANIN.func, BRANIN.bounds, x0=[0.0, 5.0], n_calls=9, **options)
     assert result.step_kinds[:6] == ["initial"] * 5 + ["informed"]
+
+
+def test_the_surrogate_is_not_fitted_before_the_design():
+    class Choosy(GaussianProcess):
+        def fit(self, data, task, previous):
+            assert len(data) > 6
+            return super().fit(data, task, previous)
+
+    composer = Composer(surrogate=Choosy())
+    result = lago_minimize(BRANIN.func, BRANIN.bounds, jac=BRANIN.jac, x0=[0, 5], composer=composer)
+    assert "global" in result.step_kinds
+
+
+def test_the_endless_digits_of_a_degenerate_minimum_do_not_hold_up_the_design():
+    result = lago_minimize(
+        lambda x: (np.sum(np.power(x, 4)), 4 * np.power(x, 3)),
+        [(-2.0, 3.0)] * 2,
+        jac=True,
+        x0=[1.0, 0.7],
+        n_calls=60,
+    )
+    assert result.fun < 1e-15 and result.step_kinds.count("initial") == 7
 
 
 def test_a_guess_that_fails_leaves_an_ordinary_run():

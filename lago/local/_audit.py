@@ -48,7 +48,7 @@ class Audit(Check):
             return _distrustful(done, self.factor, task)
         if self.first is None:
             if trial.failed or abs(change - promised) <= AGREEMENT * abs(promised):
-                return evolve(done, ratios=None)
+                return evolve(done, is_vouched_for=True)
             if change:
                 return region.with_check(evolve(self, step=2 * self.step, first=change))
         elif abs(bend := change - 2 * self.first) <= 0.05 * abs(self.first - promised / 2):
@@ -57,11 +57,11 @@ class Audit(Check):
 
     def _with_slope(self, region: QuadraticRegion, factor: float, task: Task) -> QuadraticRegion:
         """A gradient is merely scaled if the factor has held before, and holds across the step."""
-        ratios = np.array(region.ratios or ())
+        ratios = np.array(region.ratios)
         is_scaled = (
             factor > 0 and _agree(ratios, factor) and (len(ratios) > 1 or factor < _MISLEADING)
         )
-        if task.has_probes or region.ratios is None or not is_scaled:
+        if task.has_probes or region.is_vouched_for or not is_scaled:
             return _distrustful(region, factor, task)
         slopes = region.gradient * region.frame.scale
         direction = self.step / region.frame.scale / region.frame.length(self.step)
@@ -73,7 +73,7 @@ class Audit(Check):
 
 def _resumed(region: QuadraticRegion, task: Task) -> QuadraticRegion:
     if not region.noise:
-        return evolve(region, ratios=None)
+        return evolve(region, is_vouched_for=True)
     if task.has_probes:
         # These probes were too short for such noise.
         return handed_over(region, task)

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from lago._precision import SLACK, doubtful_axes
-from lago._records import Ending, Evaluation, Task
+from lago._records import Ending, Evaluation, Flaw, Mask, Task
 from lago.local._audit import AGREEMENT, Audit
 from lago.local._derivative_free import handed_over
 from lago.local._quadratic import Miss, QuadraticRegion
@@ -12,6 +12,8 @@ from lago.local._survey import GradientSurvey
 
 # An audit takes this many steps in a row that miss, or that show the same bias.
 _EVIDENCE = 3
+# What the ratio of a last step can be at a smooth minimum, even one of the sixth order.
+_PLAUSIBLE = (0.3, 1.2)
 
 
 def examined(
@@ -25,20 +27,31 @@ def examined(
         return spent
     step, change = before.step_to(trial), trial.value - before.centre.value
     is_biased, is_measurable = False, abs(change) > 100 * region.tolerance
-    if region.ratios is not None and trial.gradient is not None and is_measurable:
+    if trial.gradient is not None and is_measurable:
         by_gradients = float((before.gradient + trial.gradient) @ step) / 2
         ratios = (*region.ratios, change / (by_gradients or np.nan))[-_EVIDENCE:]
-        region, bias = evolve(region, ratios=ratios), abs(float(np.mean(ratios)) - 1)
-        is_biased = len(ratios) == _EVIDENCE and bias > max(AGREEMENT, 3 * np.ptp(ratios))
+        region = evolve(region, ratios=ratios)
+        is_biased = not region.is_vouched_for and _is_biased(ratios)
     is_due = region.failures > 0 and region.failures % _EVIDENCE == 0
     is_stuck = is_due and not _is_overshoot(region.misses)
-    if not (is_biased or is_stuck) or (candidate := region.candidate(task)) is None:
+    if not (is_biased or is_stuck):
         return region
-    if region.centre is trial:
+    if region.centre is trial and (candidate := region.candidate(task)):
         step = region.step_to(Evaluation(candidate.x, np.nan, position=candidate.position))
     if audit := Audit.of(region, step, task):
         return region.with_check(audit)
+    if is_biased and region.ratios[-1] > 0 and not (task.has_probes or region.is_wary):
+        # Too near the minimum for an audit, and so near enough for the ratio to be exact.
+        scaled = region.reporting(flaw=Flaw.SCALED, factor=region.ratios[-1])
+        return scaled.finished(Ending.STALLED, task)
     return spent if is_stuck else region
+
+
+def _is_biased(ratios: tuple[float, ...]) -> bool:
+    """Whether the latest ratios agree with each other far better than with 1."""
+    bias = abs(ratios[-1] - 1)
+    tight = len(ratios) > 1 and bias > 20 * np.ptp(ratios[-2:])
+    return bias > AGREEMENT and (tight or (len(ratios) == _EVIDENCE and bias > 3 * np.ptp(ratios)))
 
 
 def _is_overshoot(misses: tuple[Miss, ...]) -> bool:
@@ -58,13 +71,27 @@ def settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
         return region.finished(Ending.ROUGH, task)
     verdict = region.verdict()
     # Probes, and a gradient that the values have contradicted, can prove nothing.
-    if verdict is Ending.FLAT or task.has_probes or region.is_wary:
+    is_belied = any(not _PLAUSIBLE[0] < ratio < _PLAUSIBLE[1] for ratio in region.ratios[-1:])
+    if verdict is Ending.FLAT or task.has_probes or region.is_wary or is_belied:
         return handed_over(region, task)
     steps = SLACK * region.frame.shortest(region.centre, task)
     doubtful = doubtful_axes(region.centre, region.neighbours, task, region.tolerance, steps)
+    if not verdict:
+        doubtful |= _confined(region, task)
     if verdict is Ending.CONVERGED or not doubtful.any():
         return region.finished(Ending.CONVERGED, task)
     if verdict:
         return handed_over(region, task)
     axes = tuple(np.flatnonzero(doubtful).tolist())
     return region.with_check(GradientSurvey.of(region, axes, task, region.last_promise))
+
+
+def _confined(region: QuadraticRegion, task: Task) -> Mask:
+    """The free coordinates, if symmetry has kept the steps in a subspace, where saddles attract."""
+    free = task.continuous & (region.centre.x > 0) & (region.centre.x < 1)
+    steps = [(region.step_to(e) / region.frame.scale)[free] for e in region.neighbours]
+    directions = np.array([step / np.abs(step).max() for step in steps if step.any()])
+    is_confined = len(directions) and np.linalg.matrix_rank(directions, 1e-9) < min(
+        directions.shape
+    )
+    return np.asarray(free & bool(is_confined))

@@ -72,7 +72,11 @@ class NoiseTest(Check):
             step = self.step * len(changes) / len(self.changes)
             return region.with_check(evolve(self, step=step, changes=changes))
         # A third difference has √20 times the deviation of a value. The noise is about two.
-        return self._concluded(region, float(np.abs(np.diff(changes, 3)).max()) / 2.5, task)
+        noise, rise = float(np.abs(np.diff(changes, 3)).max()) / 2.5, max(map(abs, changes))
+        if not region.spread and noise < 0.01 * rise:
+            # A start at a minimum of 0 has seen nothing else of the objective's scale.
+            region = evolve(region, spread=rise / float(np.abs(self.step).max()))
+        return self._concluded(region, noise, task)
 
     def _concluded(self, region: QuadraticRegion, noise: float, task: Task) -> QuadraticRegion:
         measured = evolve(region, check=None)

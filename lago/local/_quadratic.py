@@ -65,8 +65,9 @@ class QuadraticRegion(Region):
     check: Check | None = None
     settled_at: float | None = None  # The centre's value at the last survey
     top: float | None = None  # The first centre's value
-    # The latest changes in value over those by the gradients; None after an audit.
-    ratios: tuple[float, ...] | None = ()
+    # The latest changes in value over those by the gradients.
+    ratios: tuple[float, ...] = ()
+    is_vouched_for: bool = False  # An audit has found no fault in the gradient.
     last_gain: float = 0.0  # Of the latest accepted step
     is_blind: bool = False  # The Hessian has seen no data yet.
     is_wary: bool = False  # Values and gradients disagree, so the model takes the gradients alone.
@@ -214,7 +215,7 @@ class QuadraticRegion(Region):
         unitless = np.nan_to_num(self.hessian / roots / roots[:, None], posinf=0, neginf=0)
         curvatures, axes = np.linalg.eigh(unitless)
         widths = np.sqrt(20 * self.tolerance * axes**2 @ (1 / np.maximum(curvatures, 1e-12)))
-        return np.where(task.continuous, np.minimum(widths / roots, 0.1), 0.0)
+        return np.where(task.continuous, np.minimum(widths / roots, 1.0), 0.0)
 
     def shortness(self, step: Array, task: Task) -> float:
         """The multiple of `step` over which a smooth objective is sure to be linear."""

@@ -36,11 +36,21 @@ def _surveyed(region: QuadraticRegion, ending: Ending) -> QuadraticRegion:
 
 
 @frozen(eq=False)
-class GradientSurvey(Check):
-    """One gradient beside the centre along each axis gives the Hessian's columns."""
-
+class _Survey(Check):
     axes: tuple[int, ...]
     probes: tuple[Evaluation, ...] = ()
+    has_failed: bool = False
+
+    def _after_failure(self, region: QuadraticRegion, task: Task) -> QuadraticRegion:
+        """One more try, since a point that is known already counts as failed too."""
+        if self.has_failed:
+            return region.finished(Ending.BLOCKED, task)
+        return region.with_check(evolve(self, step=0.7 * self.step, has_failed=True))
+
+
+@frozen(eq=False)
+class GradientSurvey(_Survey):
+    """One gradient beside the centre along each axis gives the Hessian's columns."""
 
     @classmethod
     def of(
@@ -61,12 +71,19 @@ class GradientSurvey(Check):
         return True
 
     def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+        if trial.failed:
+            return self._after_failure(region, task)
         if trial.gradient is None:
-            return region.finished(Ending.BLOCKED if trial.failed else Ending.NO_GRADIENT, task)
+            return region.finished(Ending.NO_GRADIENT, task)
+        expected = np.array([region.gradient, trial.gradient]) @ region.step_to(trial)
+        change = trial.value - region.centre.value
+        if abs(change) > 10 * (np.abs(expected).max() + region.tolerance):
+            # The gradient is blind to this variable.
+            return evolve(region, check=None, is_wary=True, radius=0.0, correction=None)
         probes = (*self.probes, trial)
         if len(probes) < len(self.axes):
             step = self._step(region, self.axes[len(probes)], task)
-            return region.with_check(evolve(self, step=step, probes=probes))
+            return region.with_check(evolve(self, step=step, probes=probes, has_failed=False))
         hessian = self._measured(region, probes)
         if not np.isfinite(hessian).all():
             return region.finished(Ending.NO_GRADIENT, task)
@@ -75,7 +92,8 @@ class GradientSurvey(Check):
         if not (hessian.any() or region.gradient.any()):
             ending = Ending.FLAT
         # All coordinates get the same curvature, as far as the softest one has any.
-        depth = max(self.gain, region.height, abs(region.centre.value), 1e-300)
+        least = np.abs(hessian.diagonal() * (1e-3 * region.frame.sizes(region.centre)) ** 2).max()
+        depth = max(self.gain, region.height, abs(region.centre.value), float(least), 1e-200)
         extents = np.sqrt(depth / np.maximum(np.abs(hessian.diagonal()), depth * 1e-100))
         return _surveyed(measured.with_extents(extents, task), ending)
 
@@ -98,11 +116,8 @@ class GradientSurvey(Check):
 
 
 @frozen(eq=False)
-class ValueSurvey(Check):
+class ValueSurvey(_Survey):
     """Two values along each axis, far enough out to rise above the noise, give a parabola."""
-
-    axes: tuple[int, ...]
-    probes: tuple[Evaluation, ...] = ()
 
     @classmethod
     def of(cls, region: QuadraticRegion, task: Task, gain: float = 0.0) -> Self:
@@ -120,7 +135,7 @@ class ValueSurvey(Check):
 
     def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
         if trial.failed:
-            return region.finished(Ending.BLOCKED, task)
+            return self._after_failure(region, task)
         axis, probes = self.axes[len(self.probes) // 2], (*self.probes, trial)
         length = float(self.step[axis])
         if len(probes) % 2:
@@ -137,7 +152,7 @@ class ValueSurvey(Check):
             step = self._step(region, self.axes[len(probes) // 2], task)
         else:
             return self._concluded(region, probes, task)
-        return region.with_check(evolve(self, step=step, probes=probes))
+        return region.with_check(evolve(self, step=step, probes=probes, has_failed=False))
 
     def _concluded(
         self, region: QuadraticRegion, probes: tuple[Evaluation, ...], task: Task

@@ -90,7 +90,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             return region.finished(Ending.FLAT, task)
         frame, side = Frame.around(centre, task)
         region = evolve(region, frame=frame)
-        if not region.spread or frame.is_wide(centre, task):
+        if not (region.spread and region.hessian.any()) or frame.is_wide(centre, task):
             region = _blind(region, side, task)
         return settled(region, task)
 
