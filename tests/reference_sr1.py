@@ -85,14 +85,14 @@ def iterates(objective, x, radius, H, safeguards):
                 radius /= 2
         else:
             if rho > 5e-4:
-                H, updates = guarded(H, -s, there, here, updates < 3), updates + 1
+                H, updates = guarded(H, -s, there, here, updates < 6), updates + 1
                 others.append((x, *here))
             elif misses >= 3:
-                H, updates = guarded(H, s, here, there, updates < 3), updates + 1
+                H, updates = guarded(H, s, here, there, updates < 6), updates + 1
                 others.append((x + s, *there))
             else:
                 others.append((x + s, there[0], None))
-            if rho > 0.75:
+            if rho > 0.5:
                 radius = min(max(radius, 3 * length), largest)
             elif rho < 0.1:
                 bend = there[0] - f - g @ s

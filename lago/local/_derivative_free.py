@@ -93,7 +93,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
         if isinstance(region.check, NoiseGlance | NoiseTest | ValueSurvey):
             return _settled(region.check.after(region, trial, task), task)
         centre = trial if trial.value < region.centre.value else region.centre
-        if (noise := region.noise_shown_by(trial, task)) > region.noise:
+        if (noise := region.noise_shown_by(trial, task)) > region.resolution:
             moved = evolve(region, centre=centre, check=None)
             # Slight noise is worth measuring properly.
             noisy = moved.with_noise(noise)

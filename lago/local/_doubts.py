@@ -40,7 +40,7 @@ def examined(
         step = region.step_to(Evaluation(candidate.x, np.nan, position=candidate.position))
     if audit := Audit.of(region, step, task):
         return region.with_check(audit)
-    if is_biased and region.ratios[-1] > 0 and not (task.has_probes or region.is_wary):
+    if is_biased and region.ratios[-1] > 0 and not task.has_probes:
         # Too near the minimum for an audit, and so near enough for the ratio to be exact.
         scaled = region.reporting(flaw=Flaw.SCALED, factor=region.ratios[-1])
         return scaled.finished(Ending.STALLED, task)
@@ -89,9 +89,12 @@ def settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
 def _confined(region: QuadraticRegion, task: Task) -> Mask:
     """The free coordinates, if symmetry has kept the steps in a subspace, where saddles attract."""
     free = task.continuous & (region.centre.x > 0) & (region.centre.x < 1)
-    steps = [(region.step_to(e) / region.frame.scale)[free] for e in region.neighbours]
+    # Rounding breaks the symmetry of the very shortest steps.
+    least = 1e5 * region.frame.shortest(region.centre, task)
+    offsets = [step for step in map(region.step_to, region.neighbours) if (abs(step) > least).any()]
+    steps = [(step / region.frame.scale)[free] for step in offsets]
     directions = np.array([step / np.abs(step).max() for step in steps if step.any()])
-    is_confined = len(directions) and np.linalg.matrix_rank(directions, 1e-9) < min(
+    is_confined = len(directions) and np.linalg.matrix_rank(directions, 1e-6) < min(
         directions.shape
     )
     return np.asarray(free & bool(is_confined))

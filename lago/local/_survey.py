@@ -165,8 +165,11 @@ class ValueSurvey(_Survey):
         curvatures = 2 * (secants[1] - secants[0]) / (lengths[1] - lengths[0])
         if not np.isfinite(curvatures).all():
             return region.finished(Ending.STALLED, task)
+        # A bend that does not show may be anything up to this, and the steps must allow for it.
+        faintest = 2 * region.tolerance / lengths[0] ** 2
         gradient, extents = np.zeros(len(centre.x)), np.ones(len(centre.x))
         gradient[axes] = secants[0] - curvatures * lengths[0] / 2
+        curvatures = np.where(np.abs(curvatures) < faintest, faintest, curvatures)
         # The old model keeps its correlations, where it has them and was not far off.
         ratios = np.zeros(len(centre.x))
         ratios[axes] = curvatures / region.hessian.diagonal()[axes]
