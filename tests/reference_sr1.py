@@ -1,7 +1,7 @@
 """A standalone SR1 trust region, written from the textbook. It shares no code with the library."""
 
 import numpy as np
-from reference_correction import correction
+from reference_correction import correction, exponents
 from scipy.optimize import brentq
 
 
@@ -52,11 +52,13 @@ def trial_steps(x, f, g, H, radius, others, last_gain):
     if others:
         missed = correction(x, f, g, H, others)
         _, slope, bend = missed(s)
+        determined = len(others) * (len(x) + 1) >= 2 * (exponents(len(x)).sum(axis=1) <= 3).sum()
         for _ in range(3):
             s = ball_step(g + slope - bend @ s, H + bend, radius)
             value, slope, bend = missed(s)
             gain = -(g @ s + s @ H @ s / 2 + value)
-            steps.append((s, gain if gain <= max(-1.5 * g @ s, 5 * last_gain) else 0))
+            credible = determined or gain <= max(-1.5 * g @ s, 5 * last_gain)
+            steps.append((s, gain if credible else 0))
     if not any(gain > 0 for _, gain in steps):
         s = ball_step(g, H, radius)
         steps.append((s, -(g @ s + s @ H @ s / 2)))
@@ -92,7 +94,7 @@ def iterates(objective, x, radius, H, safeguards):
                 others.append((x + s, *there))
             else:
                 others.append((x + s, there[0], None))
-            if rho > 0.5:
+            if rho > 0.75:
                 radius = min(max(radius, 3 * length), largest)
             elif rho < 0.1:
                 bend = there[0] - f - g @ s

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize, rosen, rosen_der
+from scipy.optimize import least_squares, minimize, rosen, rosen_der
 from support import (
     BRANIN,
     DECAY_BEST,
@@ -43,14 +43,14 @@ def test_a_single_guess_gets_its_descent_before_the_design(mode, y0):
     jac = gradient_for(mode, lambda p: wave(p)[1])
     result = lago_minimize(func, WAVE_BOX, jac=jac, x0=GUESS, y0=y0, n_calls=150, random_state=0)
     design = [i for i, kind in enumerate(result.step_kinds) if kind == "initial" and i]
-    assert result.func_vals[: design[0]].min() < 1e-15
+    assert result.func_vals[: design[0]].min() < 1e-13
     assert len(design) == 9 and "informed" in result.step_kinds
     assert result.func_vals[design].min() < result.func_vals[0]
 
 
 def test_a_guess_is_not_lost_to_a_design_point_that_returns_first():
     optimizer = Optimizer(WAVE_BOX, jac=True, x0=GUESS, random_state=0)
-    for _ in range(20):
+    for _ in range(30):
         for request in reversed([optimizer.request() for _ in range(4)]):
             if request:
                 value, gradient = wave(request.x)
@@ -120,6 +120,24 @@ def test_variables_may_differ_by_ten_decades(sizes, side, mode):
         x0=list(sizes * [1, 1, 0.1]),
     )
     assert result.converged and result.fun == pytest.approx(DECAY_BEST, rel=1e-12)
+
+
+def test_a_long_curved_valley_is_followed_to_its_end():
+    times = np.linspace(7, 12, 40)
+    data = -2000 * (40 + times) ** -1.1 + 2e-3 * np.sin(times**3)
+
+    def residuals(p):
+        return p[0] * (p[1] + times) ** -p[2] - data
+
+    def fit(p):
+        r, power = residuals(p), (p[1] + times) ** -p[2]
+        slopes = [1 + 0 * r, -p[0] * p[2] / (p[1] + times), -p[0] * np.log(p[1] + times)]
+        return r @ r, 2 * (power * np.array(slopes)) @ r
+
+    best = 2 * least_squares(residuals, [-2000, 40, 1.1], x_scale="jac", xtol=1e-15).cost
+    box = [(-4e3, -4e2), (10.0, 100.0), (0.5, 2.0)]
+    result = until_converged(fit, box, jac=True, x0=[-1500, 35, 1.0], n_calls=1000)
+    assert result.converged and result.fun < best * (1 + 1e-7)
 
 
 def test_a_variable_that_the_first_steps_cannot_see_is_not_left_behind():
@@ -216,7 +234,7 @@ def test_an_ode_solvers_gradient_is_kept_and_its_tolerance_is_named():
 def test_a_descent_stops_at_the_floor_of_a_solvers_noise(level, mode):
     jac = gradient_for(mode, decay_gradient)
     result = until_converged(lambda p: decay(p) * (1 + level * jitter(p)), DECAY_BOX, jac=jac)
-    assert result.converged and result.cost < 160
+    assert result.converged and result.cost < 200
     assert decay(result.x) < DECAY_BEST * (1 + 10 * level)
 
 

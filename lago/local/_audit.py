@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
+from lago._precision import tolerance_at
 from lago._records import Array, Ending, Evaluation, Flaw, Task
 from lago.local._derivative_free import handed_over
 from lago.local._noise import NoiseTest
@@ -72,7 +73,7 @@ class Audit(Check):
 
 
 def _resumed(region: QuadraticRegion, task: Task) -> QuadraticRegion:
-    if not region.noise:
+    if region.noise <= tolerance_at(region.centre.value, 0.0):
         return evolve(region, is_vouched_for=True)
     if task.has_probes:
         # These probes were too short for such noise.

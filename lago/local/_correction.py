@@ -8,6 +8,7 @@ z is an offset from the centre along the c continuous coordinates, in a metric h
 cube's and the Hessian's. Each of the n points has a row for its value, and c rows for its slopes.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,6 +38,12 @@ class Correction:
     weights: Array
     by_value: Array  # (n,)
     by_slope: Array  # (n, c)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether it has twice as many rows as quadratic and cubic terms."""
+        n, c = self.points.shape
+        return bool(n * (c + 1) >= 2 * (math.comb(c + 3, 3) - c - 1))
 
     def at(self, step: Array) -> tuple[float, Array, Array]:
         """The polynomial's value, gradient and Hessian."""

@@ -60,7 +60,7 @@ class NoiseTest(Check):
 
     def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
         if trial.failed:
-            return self._concluded(region, 0.0, task)
+            return self._concluded(region, region.noise, task)
         changes = (*self.changes, trial.value - region.centre.value)
         if not any(changes):
             sizes = np.minimum(region.frame.sizes(region.centre), 1.0)
@@ -79,10 +79,11 @@ class NoiseTest(Check):
         return self._concluded(region, noise, task)
 
     def _concluded(self, region: QuadraticRegion, noise: float, task: Task) -> QuadraticRegion:
-        measured = evolve(region, check=None)
-        if noise > 2 * rounding_of(region.centre.value):
-            # Few values can be lucky, but noise also falls with the values.
-            measured = measured.with_noise(max(noise, region.noise / 5))
+        # Few values can be lucky, though not by a hundred: noise also falls with the values.
+        if noise > region.noise / 100 or task.noise is not None:
+            noise = max(noise, region.noise / 5)
+        is_noise = noise > 2 * rounding_of(region.centre.value)
+        measured = evolve(region, check=None).with_noise(noise * is_noise)
         return (
             measured.finished(Ending.ROUGH, task)
             if measured.is_swamped

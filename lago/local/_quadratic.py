@@ -22,7 +22,7 @@ _MAX_STRETCH = 10
 # A check that shows nothing is repeated this many times as far out.
 GROWTH = 30
 # A convex function gains at most what its slope promises. A corrected model that promises this
-# many times more, and that many times the last gain too, has extrapolated too far.
+# many times more, and that many times the last gain too, has guessed, unless it is determined.
 _CREDIBLE = 1.5
 _CREDIBLE_GROWTH = 5
 # As a share of the objective's scale.
@@ -145,11 +145,8 @@ class QuadraticRegion(Region):
                 break
             missed, slope, bend = self.correction.at(z := solve(*linearised))
             gain = model_gain(gradient, hessian, z) - missed
-            if (
-                best[1]
-                < gain
-                <= max(-_CREDIBLE * float(gradient @ z), _CREDIBLE_GROWTH * self.last_gain)
-            ):
+            credible = max(-_CREDIBLE * float(gradient @ z), _CREDIBLE_GROWTH * self.last_gain)
+            if gain > best[1] and (gain <= credible or self.correction.is_determined):
                 best = z * scale, gain
         return best
 

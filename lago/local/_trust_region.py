@@ -31,7 +31,6 @@ from lago.local._quadratic import (
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
 _ACCEPT = 5e-4
 _POOR = 0.1
-_FAIR = 0.5
 _GOOD = 0.75
 # The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
 _SIZING_UPDATES = 6
@@ -174,7 +173,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         if ratio >= _POOR:
             # A blind first step was short out of caution alone.
             growth = 10 if region.is_blind else 3
-            return max(region.radius, growth * length) if ratio > _FAIR else region.radius
+            return max(region.radius, growth * length) if ratio > _GOOD else region.radius
         # To the bottom of the parabola through the two values and the centre's slope.
         slope = float(region.gradient @ step)
         excess = trial.value - region.centre.value - slope
