@@ -1,21 +1,25 @@
-"""What release 0.1.0 pickled still opens and goes on. The fixture is never edited."""
+"""What release 0.1.0 pickled still opens and goes on. The fixtures are never edited."""
 
 import pickle
 from pathlib import Path
 
 import pytest
+import skopt
 
+from lago import Composer, Request, Result, Status, lago_minimize
 from lago.benchmarks import PROBLEMS
 from lago.local import TrustRegion
+from lago.presets import paper, paper_grad
 from lago.strategies import AcquisitionSearch
 from lago.surrogates import GaussianProcess
 
+DATA = Path(__file__).parent / "data"
 VALLEY = PROBLEMS["rosenbrock-2"]
 
 
 @pytest.fixture
 def stored():
-    return pickle.loads((Path(__file__).parent / "data" / "pickles-0.1.0.pkl").read_bytes())
+    return pickle.loads((DATA / "pickles-0.1.0.pkl").read_bytes())
 
 
 @pytest.mark.parametrize("mode", ["gradient", "values"])
@@ -47,3 +51,62 @@ def test_the_defaults_for_old_pickles_hide_no_other_mistake():
     with pytest.raises(AttributeError, match="typo"):
         _ = Mistyped().needs_hessian
     assert not hasattr(TrustRegion(), "ignore_ripples")
+
+
+def mixed(x):
+    return VALLEY.func(x[:2]) + (x[2] - 2) ** 2 + (x[3] == "a")
+
+
+@pytest.fixture
+def released():
+    return pickle.loads((DATA / "optimizers-1d32518.pkl").read_bytes())
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["gradient", "gradient pending", "values", "errand", "probes", "hedge", "asked", "mixed"],
+)
+def test_a_released_optimizer_takes_its_pending_results_and_converges(released, name):
+    optimizer = pickle.loads(pickle.dumps(released["optimizers"][name].copy()))
+    func, before = mixed if name == "mixed" else VALLEY.func, released["points"][name]
+    requests = [Request(*pending) for pending in released["pending"][name]]
+    while min(optimizer.yi) > 1e-10 and len(optimizer.yi) < 400:
+        request = requests.pop() if requests else optimizer.request()
+        if request.wants == "value":
+            result = optimizer.tell(request.x, func(request.x))
+        else:
+            optimizer.tell(request.x, grad=VALLEY.jac(request.x))
+    assert result.fun <= 1e-10 and result.x_iters[: len(before)] == before
+    assert "told" not in result.step_kinds
+
+
+@pytest.mark.parametrize("name", ["paper", "forest"])
+def test_a_released_optimizer_with_other_strategies_goes_on(released, name):
+    optimizer = released["optimizers"][name]
+    for x, _ in released["pending"][name]:
+        optimizer.tell(x, VALLEY.func(x))
+    for _ in range(15):
+        x = optimizer.ask()
+        result = optimizer.tell(x, VALLEY.func(x), grad=VALLEY.jac(x))
+    assert result.nfev > len(released["points"][name]) + 10 and result.models[-1].predict([[0, 0]])
+
+
+def test_the_released_presets_are_todays(released):
+    assert released["presets"] == {
+        "default": Composer(),
+        "paper": paper(),
+        "paper-grad": paper_grad(),
+    }
+
+
+def test_a_result_saved_by_scikit_optimize_prints_predicts_and_resumes():
+    result = skopt.load(DATA / "result-1d32518.pkl")
+    assert type(result) is Result and result.status is Status.BUDGET
+    assert "converged: False" in str(result) and result.minima == []
+    predicted = result.models[-1].predict(result.space.transform([result.x]))
+    assert predicted == pytest.approx([result.fun], abs=0.1)
+    composer = result.specs["args"]["composer"]
+    resumed = lago_minimize(
+        VALLEY.func, result.space, x0=result.x_iters, y0=result.func_vals, composer=composer
+    )
+    assert resumed.fun < result.fun
