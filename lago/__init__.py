@@ -1,18 +1,19 @@
 """LAGO: global minimisation of expensive, smooth functions, to full precision."""
 
-from lago._checks import LagoWarning
-from lago._composer import Composer
-from lago._contracts import ContractError
-from lago._interfaces import DataFilter, GlobalProposer, LocalProposer, Selector, Surrogate
-from lago._journal import JournalError
-from lago._load import load_result
-from lago._minimize import lago_minimize
-from lago._optimizer import Optimizer, Request
-from lago._posterior import Posterior
-from lago._records import Evaluation, Proposal, Region, Task
-from lago._result import Result, Status
-from lago._run import Run
-from lago._scipy import scipy_method
+from lago import _old_pickles as _old_pickles
+from lago._algorithm.composer import Composer
+from lago._ask_tell.optimizer import Optimizer, Request
+from lago._checkpoint.file import JournalError
+from lago._checkpoint.load import load_result
+from lago._core.checks import LagoWarning
+from lago._core.contracts import ContractError
+from lago._core.interfaces import DataFilter, GlobalProposer, LocalProposer, Selector, Surrogate
+from lago._core.posterior import Posterior
+from lago._core.records import Evaluation, Proposal, Region, Task
+from lago._core.run import Run
+from lago._orders.result import Result, Status
+from lago._solve.minimize import lago_minimize
+from lago._solve.scipy_method import scipy_method
 
 __version__ = "0.1.0"
 

@@ -1,46 +1,126 @@
-"""Lets an object pickled by an earlier release do without the fields added since."""
+"""Opens what earlier releases pickled: their names lead to today's, and their states are converted.
 
-from typing import TYPE_CHECKING, Any
+Nothing else in the package knows of them. Importing this module is what installs it.
+"""
 
-from attrs import fields_dict
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
 
-# What each such field reads as. A preset keeps its meaning.
-_ADDED: dict[str, Any] = {
-    "ignore_ripples": False,
-    "fill_below": 0.0,
-    "n_neighbours": None,
-    "neighbours": (),
-    "n_updates": 0,
-    "correction": None,
-    "_corrected_candidate": None,
-    "position": None,
-    "guess": None,
-    "descents": (),
-    "errand": None,
-    "check": None,
-    "settled_at": None,
-    "ratios": (),
-    "handed_over": False,
-    "has_probes": False,
-    "is_wary": False,
-    "gradient_factor": 1.0,
-    "flaw": None,
-    "top": None,
-    "is_vouched_for": False,
-    "last_gain": 0.0,
-    "is_blind": False,
+import attrs
+
+from lago._algorithm.composer import Composer
+from lago._ask_tell.optimizer import Optimizer
+from lago._core.records import Evaluation, Flaw, Proposal
+from lago._core.run import Run, Step
+from lago._orders.differences import Stencil
+from lago._orders.gradients import Gradients, Source
+from lago._orders.ledger import Ledger
+from lago._orders.order_book import OrderBook
+from lago._orders.result import Result
+from lago._orders.result_model import ModelSource
+from lago._orders.search import Search
+
+State = dict[str, Any]
+
+# The modules that went from `lago._name` to `lago._folder.name`.
+_FOLDERS = {
+    "_ask_tell": "intake optimizer options",
+    "_orders": "differences ledger result result_model search",
+    "_algorithm": "composer modelling",
+    "_problem": "axes space",
+    "_core": "checks contracts interfaces posterior records run",
+    "_solve": "minimize progress",
 }
+_MODULES = {f"_{m}": f"{folder}.{m}" for folder, names in _FOLDERS.items() for m in names.split()}
+_MODULES |= {
+    "_journal": "_checkpoint.file",
+    "_journaled": "_checkpoint.recorder",
+    "_load": "_checkpoint.load",
+    "_scipy": "_solve.scipy_method",
+    "strategies._search": "strategies._acquisition_search",
+    "local._quadratic": "local._region",
+}
+_CLASSES = {
+    "_composer.Halt": "_algorithm.algorithm.Halt",
+    "_search.Order": "_orders.order_book.Order",
+    "_journaled.JournaledSearch": "_checkpoint.recorder.Recorder",
+    "local._quadratic.QuadraticRegion": "local._secant.SecantRegion",
+    "local._derivative_free._FittedRegion": "local._fitted.FittedRegion",
+}
+# A field that is missing gets its default, except where a stored preset must keep its meaning.
+_OFF = {"ignore_ripples": False, "fill_below": 0.0}
 
 
-class DefaultsMissingFields:
-    __slots__ = ()
+def _search(state: State) -> State:
+    if "jac" in state:
+        source, flaws = (
+            Source(state.pop("jac")),
+            {Flaw.WRONG} if state.pop("jac_is_wrong") else set(),
+        )
+        state["gradients"] = Gradients(
+            source, state.pop("jac_is_usable"), flaws, state.pop("misses")
+        )
+        state["book"] = OrderBook(state["space"], state.pop("queue"), state.pop("pending"))
+        ledger: Ledger = state["ledger"]
+        ledger.budget, ledger.value_has_gradient = state.pop("budget"), source is Source.WITH_VALUE
+        task = attrs.evolve(state["run"].task, has_probes=not state["gradients"].in_use)
+        state["run"] = attrs.evolve(state["run"], task=task)
+    return state
 
-    # Hidden from the type checker, which would otherwise accept any attribute.
-    if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
-            if name in ("report", "frame") and name in fields_dict(type(self)):
-                return fields_dict(type(self))[name].default
-            if name in _ADDED and name in fields_dict(type(self)):
-                return _ADDED[name]
-            return object.__getattribute__(self, name)  # Raises the original error.
+def _stencil(state: State) -> State:
+    return {"origin": None, "centre": state["step"].x} | state
+
+
+def _optimizer(state: State) -> State:
+    if "_journaled" in state:
+        state["_recorder"] = state.pop("_journaled")
+        del state["_journal"]
+        _complete(state["_proposer_for"].args)
+    return state
+
+
+def _complete(item: Any) -> None:
+    """Give a record or a strategy, even of the user's own subclass, the fields added since."""
+    if type(item) is tuple:
+        for entry in item:
+            _complete(entry)
+    for field in attrs.fields(type(item)) if attrs.has(type(item)) else ():
+        if not hasattr(item, field.name) and field.default is not attrs.NOTHING:
+            object.__setattr__(item, field.name, _OFF.get(field.name, field.default))
+
+
+def _restorer(convert: Callable[[State], State]) -> Callable[[Any, State], None]:
+    def restore(self: Any, state: State | tuple[State | None, State]) -> None:
+        # A subclass with slots of its own stores two dicts.
+        whole = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else dict(state)
+        for name, value in convert(whole).items():
+            object.__setattr__(self, name, value)
+            _complete(value)
+        _complete(self)
+
+    return restore
+
+
+def _install() -> None:
+    for old, new in _MODULES.items():
+        sys.modules[f"lago.{old}"] = alias = ModuleType(f"lago.{old}")
+        vars(alias)["__getattr__"] = partial(getattr, import_module(f"lago.{new}"))
+    for old, new in _CLASSES.items():
+        (old_module, old_name), (module, name) = old.rsplit(".", 1), new.rsplit(".", 1)
+        current = getattr(import_module(f"lago.{module}"), name)
+        setattr(import_module(f"lago.{old_module}"), old_name, current)
+    # These hold all the others, whose fields they complete.
+    converters: dict[Any, Callable[[State], State]] = {Search: _search, Optimizer: _optimizer}
+    converters[Stencil] = _stencil
+    converters |= dict.fromkeys([Evaluation, Proposal, Step, Run, Composer, ModelSource], dict)
+    for kind, convert in converters.items():
+        kind.__setstate__ = _restorer(convert)
+    Result.__missing__ = lambda _, name: {"converged": False, "minima": []}[name]
+
+
+_install()

@@ -8,7 +8,7 @@ from attrs import evolve
 from numpy.typing import NDArray
 
 from lago import Optimizer, Posterior, Result, Run
-from lago._extras import needs_extra
+from lago._core.extras import needs_extra
 
 with needs_extra("plots"):
     from matplotlib import pyplot

@@ -2,7 +2,7 @@
 
 from attrs import evolve
 
-from lago._composer import Composer
+from lago._algorithm.composer import Composer
 from lago.local import TrustRegion
 from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
 from lago.surrogates import GaussianProcess

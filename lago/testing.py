@@ -28,7 +28,7 @@ from lago import (
     Task,
     lago_minimize,
 )
-from lago._extras import needs_extra
+from lago._core.extras import needs_extra
 from lago.surrogates import GaussianProcess
 
 with needs_extra("testing"):

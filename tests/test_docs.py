@@ -68,7 +68,7 @@ def test_the_top_layer_uses_public_names_only():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             source = node.module if isinstance(node, ast.ImportFrom) else ""
             if source.startswith("lago") and not source.startswith(
-                ("lago.benchmarks", "lago._extras")
+                ("lago.benchmarks", "lago._core.extras")
             ):
                 public = getattr(importlib.import_module(source), "__all__", [])
                 assert {name.name for name in node.names} <= set(public), path

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lago import lago_minimize
-from lago._extras import needs_extra
+from lago._core.extras import needs_extra
 from lago.benchmarks._cutest_names import GROUPS, NAMES
 from lago.benchmarks._meter import Finished
 from lago.benchmarks._peers import TIGHT

@@ -13,7 +13,7 @@ from numpy import cos, exp, pi, sin
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
-from lago._extras import needs_extra
+from lago._core.extras import needs_extra
 
 _HEIGHT = 5e2
 _SHARPNESS = 5e3

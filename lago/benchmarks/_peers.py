@@ -9,7 +9,7 @@ import numpy as np
 import skopt
 from scipy.optimize import dual_annealing, minimize
 
-from lago._extras import needs_extra
+from lago._core.extras import needs_extra
 from lago.benchmarks._meter import Finished, Meter
 
 TIGHT: dict[str, dict[str, float]] = {

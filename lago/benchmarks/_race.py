@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from attrs import evolve
 
-from lago._extras import needs_extra
+from lago._core.extras import needs_extra
 from lago.benchmarks._catalogue import PROBLEMS
 from lago.benchmarks._peers import PEERS
 from lago.benchmarks._runner import Job, Outcome, Runner

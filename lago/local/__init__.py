@@ -1,4 +1,7 @@
-"""Local proposers: trust regions with a gradient, with a Hessian, and with neither."""
+"""Local proposers: trust regions with a gradient, with a Hessian, and with neither.
+
+They may use `_core`, and know nothing of the other strategies.
+"""
 
 from lago.local._curvature import damped_bfgs, sr1
 from lago.local._derivative_free import DerivativeFreeTrustRegion

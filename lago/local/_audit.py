@@ -9,11 +9,12 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
-from lago._precision import tolerance_at
-from lago._records import Array, Ending, Evaluation, Flaw, Task
+from lago._core.precision import tolerance_at
+from lago._core.records import Array, Ending, Evaluation, Flaw, Task
 from lago.local._derivative_free import handed_over
 from lago.local._noise import NoiseTest
-from lago.local._quadratic import Check, QuadraticRegion
+from lago.local._region import Check, QuadraticRegion
+from lago.local._secant import SecantRegion
 from lago.local._subproblem import model_gain
 
 # Slopes that differ by less than this share agree.
@@ -23,13 +24,13 @@ _MISLEADING = 0.3
 
 
 @frozen(eq=False)
-class Audit(Check):
+class Audit(Check[SecantRegion]):
     radius: float  # To go on with
     first: float | None = None  # The change in value at half of `step`
     factor: float | None = None  # How many times as fast as the gradient says the values change
 
     @classmethod
-    def of(cls, region: QuadraticRegion, step: Array, task: Task) -> Self | None:
+    def of(cls, region: SecantRegion, step: Array, task: Task) -> Self | None:
         """None if a step that is short beside the doubted `step` would not show in the values."""
         slope = abs(float(region.gradient @ step))
         visible = 3 * region.resolution / AGREEMENT / (slope + 1e-300)
@@ -37,7 +38,7 @@ class Audit(Check):
         share = max(min(1e-3, region.shortness(step, task) / 2), visible, distinct)
         return cls(share * step, abs(region.gain(step)), region.radius) if share < 0.2 else None
 
-    def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+    def after(self, region: SecantRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
         done = evolve(region, check=None, radius=self.radius)
         change = trial.value - region.centre.value
         promised = float(region.gradient @ region.step_to(trial))
@@ -56,7 +57,7 @@ class Audit(Check):
             return self._with_slope(done, (2 * self.first - bend) / promised, task)
         return done.with_check(NoiseTest.of(done, task, self.gain, _resumed))
 
-    def _with_slope(self, region: QuadraticRegion, factor: float, task: Task) -> QuadraticRegion:
+    def _with_slope(self, region: SecantRegion, factor: float, task: Task) -> QuadraticRegion:
         """A gradient is merely scaled if the factor has held before, and holds across the step."""
         ratios = np.array(region.ratios)
         is_scaled = (
@@ -73,6 +74,7 @@ class Audit(Check):
 
 
 def _resumed(region: QuadraticRegion, task: Task) -> QuadraticRegion:
+    assert isinstance(region, SecantRegion)
     if region.noise <= tolerance_at(region.centre.value, 0.0):
         return evolve(region, is_vouched_for=True)
     if task.has_probes:
@@ -88,7 +90,7 @@ def _agree(ratios: Array, factor: float) -> bool:
     return bool((np.abs(ratios / factor - 1) < 0.3 * min(abs(1 / factor - 1), 1)).all())
 
 
-def _distrustful(region: QuadraticRegion, factor: float, task: Task) -> QuadraticRegion:
+def _distrustful(region: SecantRegion, factor: float, task: Task) -> QuadraticRegion:
     if task.has_probes or not factor >= _MISLEADING:
         return handed_over(region, task)
     return evolve(region, is_wary=True, ratios=(), correction=None)

@@ -15,7 +15,7 @@ import numpy as np
 from attrs import frozen
 from scipy.linalg import lapack
 
-from lago._records import Array, Evaluation, Mask
+from lago._core.records import Array, Evaluation, Mask
 
 _DEGREES = np.arange(6)
 _WEIGHTS = np.array([0, 0, 1, 1, 0.3, 0.03])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lago._records import Array
+from lago._core.records import Array
 
 
 def sr1(hessian: Array, step: Array, change: Array) -> Array:

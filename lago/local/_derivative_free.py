@@ -1,36 +1,27 @@
 """A trust region on a quadratic fitted to nearby values, for objectives without a gradient."""
 
-from typing import TypeVar
-
 import numpy as np
 from attrs import evolve, frozen
 
-from lago._interfaces import LocalProposer
-from lago._posterior import Posterior
-from lago._precision import scales_at
-from lago._records import Array, Ending, Evaluation, Proposal, Region, Task
-from lago._run import Run
+from lago._core.interfaces import LocalProposer
+from lago._core.posterior import Posterior
+from lago._core.precision import scales_at
+from lago._core.records import Array, Ending, Evaluation, Proposal, Region, Task
+from lago._core.run import Run
+from lago.local._fitted import FittedRegion, refitted, widest_gap
 from lago.local._frame import Frame
 from lago.local._noise import NoiseGlance, NoiseTest
-from lago.local._quadratic import (
-    ROUGH_STEP,
-    Check,
-    QuadraticRegion,
-    first_hessian,
-    first_radius,
-    is_on_plateau,
-    noise_of,
-    spread_of,
-)
+from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
+from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 from lago.local._survey import ValueSurvey
 
-Fitted = TypeVar("Fitted", bound=QuadraticRegion)
-
-# Prior variances of the model's terms, in units of the radius and of the Hessian's change. The
-# gradient is all but free. Cubic terms, and a remainder of their size, blur the distant points.
-_GRADIENT_VARIANCE = 1e4
-_CUBIC_VARIANCE = 3e-4
-_REMAINDER_SHARE = 0.01
+# Thresholds of ρ, the decrease achieved over the decrease predicted.
+_POOR = 0.1
+_GOOD = 0.7
+# A miss shrinks the region only mildly, since the fault may lie with its points.
+_SHRINK = 0.6
+# Each so many misses in a row, a tiny step asks whether it is the objective that is rough.
+_DOUBT = 3
 # After this many misses in a row the model needs more than a smaller radius.
 _PATIENCE = 8
 # The calls left at which a look for noise pays. With fewer there is little to save, and with more
@@ -38,14 +29,6 @@ _PATIENCE = 8
 _GLANCE_BUDGETS = (4, 100)
 # A curvature below this share of the highest is lost in the fit's error.
 _HIDDEN = 1e-5
-
-
-@frozen(eq=False)
-class _FittedRegion(QuadraticRegion):
-    """A region whose model comes from values alone."""
-
-
-FittedRegion = _FittedRegion
 
 
 @frozen
@@ -71,14 +54,14 @@ class DerivativeFreeTrustRegion(LocalProposer):
             # The surrogate knows nothing at the scale of a variable whose box is wide.
             hessian=first_hessian(posterior, centre.x, task) * (not frame.is_wide(centre, task)),
             noise=noise_of(posterior, task),
-            spread=spread_of(run),
+            spread=run.spread,
             neighbours=run.history,
             frame=frame,
             top=centre.value,
         )
         if is_on_plateau(centre, run):
             return evolve(region, radius=0.0).finished(Ending.FLAT, task)
-        region = _refitted(region, task)
+        region = refitted(region, task)
         is_first = len(run.starts) == 1 and task.noise is None and region.spread > 0
         if is_first and _GLANCE_BUDGETS[0] <= run.budget_left <= _GLANCE_BUDGETS[1]:
             return region.with_check(NoiseGlance.of(region, task))
@@ -105,31 +88,27 @@ class DerivativeFreeTrustRegion(LocalProposer):
         new = evolve(region, centre=centre, check=None, neighbours=neighbours)
         if trial.failed:
             new = evolve(new, radius=length / 2, failures=region.failures + 1)
-            return (
-                new.finished(Ending.BLOCKED, task) if new.is_cornered(task) else _settled(new, task)
-            )
+            return _settled(new.after_failure(task), task)
         if region.check is not None:
             tied = trial.value == region.centre.value
             new = evolve(new, misses=region.with_miss(trial)) if tied else new
-            return _settled(_refitted(new, task), task)
-        if ratio >= 0.1:
-            radius = min(max(region.radius / 2, length * (2 if ratio > 0.7 else 1)), 10 * length)
+            return _settled(refitted(new, task), task)
+        if ratio >= _POOR:
+            radius = min(max(region.radius / 2, length * (2 if ratio > _GOOD else 1)), 10 * length)
             new = evolve(new, failures=0, misses=()).stretched(radius, task)
-            return _settled(_refitted(new, task), task)
+            return _settled(refitted(new, task), task)
 
         new = evolve(new, failures=region.failures + 1, misses=region.with_miss(trial))
-        new = _refitted(evolve(new, radius=max(length, region.radius / 4) * 0.6), task)
+        new = refitted(evolve(new, radius=max(length, region.radius / 4) * _SHRINK), task)
         gain = region.gain(step)
-        if (region.noise and gain <= region.tolerance) or (
-            new.failures == _PATIENCE and not new.verdict()
-        ):
+        is_lost = new.failures == _PATIENCE and not new.verdict()
+        if is_lost or (region.noise and gain <= region.tolerance):
             return _surveyed(new, task)
-        if new.failures % 3 == 0 and centre is not trial and not region.noise:
-            # Is it the model that is wrong, or the objective that is rough?
+        if new.failures % _DOUBT == 0 and centre is not trial and not region.noise:
             tiny = min(1e-3, 0.9 * region.shortness(step, task)) * step
             if region.frame.resolves(tiny, centre, task):
                 return new.with_check(Check(tiny, gain))
-        gap = _widest_gap(new, task)
+        gap = widest_gap(new, task)
         return _settled(new, task) if gap is None else new.with_check(Check(gap, gain))
 
 
@@ -139,65 +118,6 @@ def handed_over(region: QuadraticRegion, task: Task) -> QuadraticRegion:
     kept = {name: getattr(region, name) for name in names}
     fitted = FittedRegion(region.centre, region.radius, handed_over=True, **kept)
     return _surveyed(evolve(fitted, misses=region.misses), task)
-
-
-def _refitted(region: Fitted, task: Task) -> Fitted:
-    """With the nearest neighbours only, and the model through them."""
-    d, centre, frame = int(task.continuous.sum()), region.centre, region.frame
-    known = list(dict.fromkeys(e for e in region.neighbours if not e.failed))
-    offsets = np.array([region.step_to(e) for e in known])
-    distances = task.distance(offsets, np.zeros(task.n_dims), frame.scale)
-    wanted = int(1.5 * min((d + 1) * (d + 2) // 2, 8 * d))
-    chosen = [i for i in np.argsort(distances) if 0 < distances[i] < np.inf][:wanted]
-    if not chosen or region.radius == 0:
-        return evolve(region, neighbours=(centre,))
-    nearest, offsets, extents = (
-        [known[i] for i in chosen],
-        offsets[chosen],
-        region.radius * frame.scale,
-    )
-    rises = np.array([e.value for e in nearest]) - centre.value
-    z = offsets / extents
-    products = z @ z.T
-    squares = products.diagonal()
-    cubic = products**3 + np.diag(_REMAINDER_SHARE * squares**3)
-    covariance = _GRADIENT_VARIANCE * products + products**2 + _CUBIC_VARIANCE * cubic
-    # A value far out of scale with the others is a cliff or a penalty, not curvature.
-    steepness = np.abs(rises) / np.maximum(squares, np.sqrt(squares))
-    usable = (
-        steepness <= 1e4 * np.quantile(steepness, 0.3) if steepness.all() else steepness < np.inf
-    )
-    scale = usable / np.sqrt(covariance.diagonal())
-    residuals = rises - (offsets @ region.hessian * offsets).sum(axis=1) / 2
-    matrix = covariance * scale * scale[:, None] + 1e-13 * np.eye(len(z))
-    weights = scale * np.linalg.solve(matrix, scale * residuals)
-    return evolve(
-        region,
-        neighbours=(centre, *nearest),
-        gradient=_GRADIENT_VARIANCE * weights @ z / extents,
-        hessian=region.hessian + 2 * (z.T * weights) @ z / np.outer(extents, extents),
-    )
-
-
-def _widest_gap(region: QuadraticRegion, task: Task) -> Array | None:
-    """A step in the direction that the close neighbours say least about, if that is little."""
-    movable, extents = task.continuous, region.radius * region.frame.scale
-    z = (np.array([region.step_to(e) for e in region.neighbours]) / extents)[:, movable]
-    lengths = np.linalg.norm(z, axis=1, keepdims=True)
-    # Unit vectors, fading beyond a few radii.
-    directions = z / np.maximum(lengths, 1e-3) / np.maximum(1, lengths / 4) ** 2
-    coverage, axes = np.linalg.eigh(directions.T @ directions)
-    if coverage[0] > 0.05:
-        return None
-    direction = np.zeros(task.n_dims)
-    direction[movable] = axes[:, 0]
-    room = region.frame.room(region.centre)
-    sides = [np.clip(sign * direction * extents, *room) for sign in (1, -1)]
-    reach = [abs(step / extents @ direction) for step in sides]
-    step = max(
-        (x for x, r in zip(sides, reach, strict=True) if r >= 0.7 * max(reach)), key=region.gain
-    )
-    return step if region.frame.resolves(step, region.centre, task) else None
 
 
 def _settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
@@ -212,7 +132,7 @@ def _settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
         # Far enough out to show in the values, and near enough for a quadratic to be exact.
         visible = (200 * region.tolerance / lowest) ** 0.5 if lowest > 0 else 0.0
         region = evolve(region, radius=min(max(region.radius, visible), _reach(region, task)))
-    if (gap := _widest_gap(region, task)) is not None:
+    if (gap := widest_gap(region, task)) is not None:
         return region.with_check(Check(gap, 0.0))
     rise = lowest * region.radius**2 / 2
     is_bowl = lowest > _HIDDEN * curvatures.max(initial=0) and rise > region.tolerance

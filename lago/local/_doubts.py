@@ -3,11 +3,12 @@
 import numpy as np
 from attrs import evolve
 
-from lago._precision import SLACK, doubtful_axes
-from lago._records import Ending, Evaluation, Flaw, Mask, Task
+from lago._core.precision import SLACK, doubtful_axes
+from lago._core.records import Ending, Evaluation, Flaw, Mask, Task
 from lago.local._audit import AGREEMENT, Audit
 from lago.local._derivative_free import handed_over
-from lago.local._quadratic import Miss, QuadraticRegion
+from lago.local._region import Miss, QuadraticRegion
+from lago.local._secant import SecantRegion
 from lago.local._survey import GradientSurvey
 
 # An audit takes this many steps in a row that miss, or that show the same bias.
@@ -17,11 +18,11 @@ _PLAUSIBLE = (0.3, 1.2)
 
 
 def examined(
-    before: QuadraticRegion, region: QuadraticRegion, trial: Evaluation, task: Task
+    before: SecantRegion, region: SecantRegion, trial: Evaluation, task: Task
 ) -> QuadraticRegion:
     """The updated region, with an audit if the values keep disagreeing with the gradient."""
     if trial.failed:
-        return region.finished(Ending.BLOCKED, task) if region.is_cornered(task) else region
+        return region.after_failure(task)
     spent = evolve(region, radius=0.0, correction=None)
     if region.failures and region.last_promise <= region.tolerance:
         return spent
@@ -65,7 +66,7 @@ def _is_overshoot(misses: tuple[Miss, ...]) -> bool:
 
 def settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
     """A region with no step left has converged if its gradients prove it, or else is surveyed."""
-    if region.ended or region.candidate(task) is not None:
+    if not isinstance(region, SecantRegion) or region.ended or region.candidate(task):
         return region
     if region.is_swamped:
         return region.finished(Ending.ROUGH, task)

@@ -3,8 +3,8 @@
 import numpy as np
 from attrs import evolve, frozen
 
-from lago._precision import position_of, scales_at, sizes_at
-from lago._records import Array, Evaluation, Proposal, Task
+from lago._core.precision import position_of, scales_at, sizes_at
+from lago._core.records import Array, Evaluation, Proposal, Task
 
 # The shortest step worth taking, as a share of the variable.
 _FINEST = 1e-13

@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
-from lago._precision import rounding_of
-from lago._records import Array, Ending, Evaluation, Task
-from lago.local._quadratic import GROWTH, Check, QuadraticRegion
+from lago._core.precision import rounding_of
+from lago._core.records import Array, Ending, Evaluation, Task
+from lago.local._region import GROWTH, Check, QuadraticRegion
 
 _N_VALUES = 4
 # The spacing of the values as a share of each variable: at first, and at most if they all tie.
@@ -28,7 +28,7 @@ def _beside(region: QuadraticRegion, task: Task) -> Array:
 
 
 @frozen(eq=False)
-class NoiseGlance(Check):
+class NoiseGlance(Check[QuadraticRegion]):
     """One value, which reveals heavy noise before a descent wastes a small budget on it."""
 
     @classmethod
@@ -44,7 +44,7 @@ class NoiseGlance(Check):
 
 
 @frozen(eq=False)
-class NoiseTest(Check):
+class NoiseTest(Check[QuadraticRegion]):
     then: Callable[[QuadraticRegion, Task], QuadraticRegion]
     changes: tuple[float, ...] = (0.0,)
 

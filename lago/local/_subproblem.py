@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lago._records import Array, Mask
+from lago._core.records import Array, Mask
 
 
 def model_gain(gradient: Array, hessian: Array, step: Array) -> float:

@@ -9,9 +9,11 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
-from lago._precision import SLACK
-from lago._records import Array, Ending, Evaluation, Flaw, Mask, Task
-from lago.local._quadratic import GROWTH, Check, QuadraticRegion
+from lago._core.precision import SLACK
+from lago._core.records import Array, Ending, Evaluation, Flaw, Mask, Task
+from lago.local._fitted import FittedRegion
+from lago.local._region import GROWTH, Check, QuadraticRegion, R
+from lago.local._secant import SecantRegion
 
 # Of a probe, as a share of the cube.
 _LONGEST = 0.1
@@ -36,7 +38,7 @@ def _surveyed(region: QuadraticRegion, ending: Ending) -> QuadraticRegion:
 
 
 @frozen(eq=False)
-class _Survey(Check):
+class _Survey(Check[R]):
     axes: tuple[int, ...]
     probes: tuple[Evaluation, ...] = ()
     has_failed: bool = False
@@ -49,7 +51,7 @@ class _Survey(Check):
 
 
 @frozen(eq=False)
-class GradientSurvey(_Survey):
+class GradientSurvey(_Survey[SecantRegion]):
     """One gradient beside the centre along each axis gives the Hessian's columns."""
 
     @classmethod
@@ -70,7 +72,7 @@ class GradientSurvey(_Survey):
     def wants_gradient(self) -> bool:
         return True
 
-    def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+    def after(self, region: SecantRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
         if trial.failed:
             return self._after_failure(region, task)
         if trial.gradient is None:
@@ -87,7 +89,7 @@ class GradientSurvey(_Survey):
         hessian = self._measured(region, probes)
         if not np.isfinite(hessian).all():
             return region.finished(Ending.NO_GRADIENT, task)
-        measured = evolve(region, hessian=hessian, neighbours=(), is_blind=False)
+        measured = evolve(region, hessian=hessian, neighbours=(), is_blind=False, correction=None)
         ending = Ending.CONVERGED if _is_level(measured, list(self.axes), task) else Ending.STALLED
         if not (hessian.any() or region.gradient.any()):
             ending = Ending.FLAT
@@ -116,7 +118,7 @@ class GradientSurvey(_Survey):
 
 
 @frozen(eq=False)
-class ValueSurvey(_Survey):
+class ValueSurvey(_Survey[FittedRegion]):
     """Two values along each axis, far enough out to rise above the noise, give a parabola."""
 
     @classmethod
@@ -133,7 +135,7 @@ class ValueSurvey(_Survey):
         length = max(length, 100 * region.frame.shortest(region.centre, task)[axis])
         return region.frame.along(axis, min(length, _LONGEST), region.centre)
 
-    def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+    def after(self, region: FittedRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
         if trial.failed:
             return self._after_failure(region, task)
         axis, probes = self.axes[len(self.probes) // 2], (*self.probes, trial)
@@ -155,7 +157,7 @@ class ValueSurvey(_Survey):
         return region.with_check(evolve(self, step=step, probes=probes, has_failed=False))
 
     def _concluded(
-        self, region: QuadraticRegion, probes: tuple[Evaluation, ...], task: Task
+        self, region: FittedRegion, probes: tuple[Evaluation, ...], task: Task
     ) -> QuadraticRegion:
         axes, centre = list(self.axes), region.centre
         offsets = [region.step_to(p)[i] for p, i in zip(probes, np.repeat(axes, 2), strict=True)]

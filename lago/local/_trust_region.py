@@ -7,31 +7,33 @@ import numpy as np
 from attrs import evolve, field, frozen
 from attrs.validators import is_callable, optional
 
-from lago._checks import count
-from lago._interfaces import LocalProposer
-from lago._old_pickles import DefaultsMissingFields
-from lago._posterior import Posterior
-from lago._records import EPSILON, Array, Ending, Evaluation, Proposal, Region, Task
-from lago._run import Run
+from lago._core.checks import count
+from lago._core.interfaces import LocalProposer
+from lago._core.posterior import Posterior
+from lago._core.records import EPSILON, Array, Ending, Evaluation, Proposal, Region, Task
+from lago._core.run import Run
 from lago.local._correction import fit_correction
 from lago.local._curvature import damped_bfgs, sr1
 from lago.local._derivative_free import DerivativeFreeTrustRegion
 from lago.local._doubts import examined, settled
 from lago.local._frame import Frame
-from lago.local._quadratic import (
-    QuadraticRegion,
-    first_hessian,
-    first_radius,
-    is_on_plateau,
-    max_radius,
-    noise_of,
-    spread_of,
-)
+from lago.local._region import QuadraticRegion, max_radius
+from lago.local._secant import SecantRegion
+from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
 _ACCEPT = 5e-4
 _POOR = 0.1
 _GOOD = 0.75
+# The next radius over the step's length: after a good step, a poor one (least and most), one
+# whose value says nothing, and a blind first one, which was short out of caution alone.
+_GROWTH, _SHRINK, _RETREAT, _BLIND_GROWTH = 3, (0.1, 0.5), 0.3, 10
+# After this many misses the model needs more than a smaller radius: a gradient.
+_PATIENCE = 3
+# The cubic may change a measured curvature by this share, and so never its sign.
+_MAX_SHIFT = 0.7
+# A first step sees mostly the highest curvatures. The others are taken to be this share of it.
+_BLIND_SIZING = 0.3
 # The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
 _SIZING_UPDATES = 6
 # This many of the nearest points are kept to prove convergence.
@@ -43,14 +45,14 @@ _WILD = 1e6
 
 
 @frozen(kw_only=True)
-class TrustRegion(LocalProposer, DefaultsMissingFields):
+class TrustRegion(LocalProposer):
     """A quasi-Newton trust region, its first Hessian taken from the surrogate.
 
     Attributes:
         curvature: The update of the Hessian: `sr1`, `damped_bfgs`, or any function of the
             Hessian, the step and the gradient's change.
-        thrifty: Pay for a gradient only where a trial is accepted, set the radius from the
-            step's length, and end the region if the objective proves rough.
+        thrifty: Pay for a gradient only where a trial is accepted, and set the radius from
+            the step's length.
         guard_curvature: Start from a positive definite Hessian and shrink it to fit the first
             steps, correct each gradient change with the two values, and use `damped_bfgs` for
             an update that would make the Hessian indefinite though the step measured positive
@@ -60,7 +62,8 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             so are the steps on a noisy task. By default 10 (fewer past 44 dimensions) with
             `guard_curvature`, and 0 without.
 
-    With `thrifty` and `guard_curvature` off, this is Algorithm 2 as printed.
+    With `thrifty` and `guard_curvature` off, this is Algorithm 2 as printed. With either, the
+    region adapts to each variable's scale, tests the gradient, and ends only on proof of a minimum.
     """
 
     curvature: Callable[[Array, Array, Array], Array] = field(default=sr1, validator=is_callable())
@@ -75,13 +78,13 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         assert centre.gradient is not None
         task = run.task
-        region = QuadraticRegion(
+        region = SecantRegion(
             centre,
             first_radius(centre, posterior, run),
             gradient=centre.gradient,
             hessian=self._first_hessian(centre, posterior, run),
             noise=noise_of(posterior, task),
-            spread=spread_of(run),
+            spread=run.spread,
             top=centre.value,
         )
         if self._is_plain:
@@ -100,23 +103,21 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
 
     def wants_derivatives(self, region: Region, trial: Evaluation) -> bool:
         assert isinstance(region, QuadraticRegion)
-        if region.check or region.handed_over:
+        if region.check or not isinstance(region, SecantRegion):
             return region.check is not None and region.check.wants_gradient()
         if not self.thrifty or region.ratio(trial) > _ACCEPT:
             return True
-        # After three misses the model needs more than a smaller radius.
-        return region.failures >= 3 and not _is_wild(region, trial)
+        return region.failures >= _PATIENCE and not _is_wild(region, trial)
 
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
-        assert isinstance(region, QuadraticRegion)
-        if region.handed_over:
+        if not isinstance(region, SecantRegion):
             return DerivativeFreeTrustRegion().update(region, trial, task)
         if region.check:
             return settled(region.check.after(region, trial, task), task)
         moved = self._moved(region, trial, task)
         return moved if self._is_plain else settled(examined(region, moved, trial, task), task)
 
-    def _moved(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+    def _moved(self, region: SecantRegion, trial: Evaluation, task: Task) -> SecantRegion:
         """The region with its centre, Hessian and radius updated."""
         ratio = region.ratio(trial)
         if ratio > _ACCEPT and trial.gradient is None:
@@ -143,7 +144,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
             moved = moved.stretched(radius, task)
         return self._corrected(moved, other, task)
 
-    def _corrected(self, region: QuadraticRegion, new: Evaluation, task: Task) -> QuadraticRegion:
+    def _corrected(self, region: SecantRegion, new: Evaluation, task: Task) -> SecantRegion:
         """With `new` among the neighbours, and a correction through them if it yields a step."""
         limit = self.n_neighbours
         if limit is None:
@@ -161,24 +162,23 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         corrected = evolve(region, correction=correction)
         return corrected if corrected.candidate(task) else region
 
-    def _next_radius(self, region: QuadraticRegion, trial: Evaluation, ratio: float) -> float:
+    def _next_radius(self, region: SecantRegion, trial: Evaluation, ratio: float) -> float:
         step = region.step_to(trial)
         length = region.frame.length(step)
         if trial.failed:
-            return 0.3 * length
+            return _RETREAT * length
         if not self.thrifty:
             if ratio > _GOOD and length > 0.8 * region.radius:
                 return 2 * region.radius
             return region.radius / 2 if ratio < _POOR else region.radius
         if ratio >= _POOR:
-            # A blind first step was short out of caution alone.
-            growth = 10 if region.is_blind else 3
+            growth = _BLIND_GROWTH if region.is_blind else _GROWTH
             return max(region.radius, growth * length) if ratio > _GOOD else region.radius
         # To the bottom of the parabola through the two values and the centre's slope.
         slope = float(region.gradient @ step)
         excess = trial.value - region.centre.value - slope
-        fraction = -slope / (2 * excess) if 0 < excess < np.inf else 0.3
-        return length * min(max(fraction, 0.1), 0.5)
+        fraction = -slope / (2 * excess) if 0 < excess < np.inf else _RETREAT
+        return length * float(np.clip(fraction, *_SHRINK))
 
     def _first_hessian(self, centre: Evaluation, posterior: Posterior, run: Run) -> Array:
         task = run.task
@@ -196,15 +196,13 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         # another basin must not overshoot it.
         return hessian / 2 if centre.value <= run.values.min(initial=np.inf) else hessian
 
-    def _next_hessian(
-        self, region: QuadraticRegion, centre: Evaluation, other: Evaluation
-    ) -> Array:
+    def _next_hessian(self, region: SecantRegion, centre: Evaluation, other: Evaluation) -> Array:
         frame = region.frame
         seen = frame.seen(centre, centre), frame.seen(other, centre)
         return self._updated(region, region.hessian * frame.squares, *seen) / frame.squares
 
     def _updated(
-        self, region: QuadraticRegion, hessian: Array, centre: Evaluation, other: Evaluation
+        self, region: SecantRegion, hessian: Array, centre: Evaluation, other: Evaluation
     ) -> Array:
         assert centre.gradient is not None and other.gradient is not None
         step, change = other.x - centre.x, other.gradient - centre.gradient
@@ -213,15 +211,12 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         # The change gives the curvature halfway along the step. The cubic through both values
         # and slopes moves that to the centre, unless rounding has swamped the values.
         shift = 6 * (other.value - centre.value) - 3 * (other.gradient + centre.gradient) @ step
-        if (
-            abs(shift) > max(1e4 * EPSILON * abs(centre.value), 100 * region.resolution)
-            and not region.is_wary
-        ):
-            change = change * (1 + np.clip(shift / (step @ change), -0.7, 0.7))
+        rounding = max(1e4 * EPSILON * abs(centre.value), 100 * region.resolution)
+        if abs(shift) > rounding and not region.is_wary:
+            change = change * (1 + np.clip(shift / (step @ change), -_MAX_SHIFT, _MAX_SHIFT))
         measured, modelled = float(step @ change), float(step @ hessian @ step)
         if region.is_blind and measured > 0 and modelled > 0:
-            # A first step sees mostly the highest curvatures.
-            hessian = hessian * (0.3 * measured / modelled)
+            hessian = hessian * (_BLIND_SIZING * measured / modelled)
         elif region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
             # Not quite all the way, which would make SR1's denominator zero.
             hessian = hessian * max(1.2 * measured / modelled, 0.1)
@@ -234,7 +229,7 @@ class TrustRegion(LocalProposer, DefaultsMissingFields):
         return updated
 
 
-def _blind(region: QuadraticRegion, side: float, task: Task) -> QuadraticRegion:
+def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:
     """A first model from the centre alone, where the surrogate cannot know the curvature."""
     radius = _BLIND_RADIUS * side
     if region.centre.hessian is not None:
@@ -249,7 +244,7 @@ def _blind(region: QuadraticRegion, side: float, task: Task) -> QuadraticRegion:
     return evolve(region, radius=radius, hessian=hessian, is_blind=True)
 
 
-def _is_wild(region: QuadraticRegion, trial: Evaluation) -> bool:
+def _is_wild(region: SecantRegion, trial: Evaluation) -> bool:
     """Whether a trial is so far out of scale that it says nothing of the centre's curvature."""
     promise = abs(float(region.gradient @ region.step_to(trial)))
     return trial.value - region.centre.value > _WILD * promise
@@ -271,9 +266,7 @@ class NewtonTrustRegion(TrustRegion):
             return super()._first_hessian(centre, posterior, run)
         return centre.hessian
 
-    def _next_hessian(
-        self, region: QuadraticRegion, centre: Evaluation, other: Evaluation
-    ) -> Array:
+    def _next_hessian(self, region: SecantRegion, centre: Evaluation, other: Evaluation) -> Array:
         if centre.hessian is None:
             return super()._next_hessian(region, centre, other)
         return centre.hessian

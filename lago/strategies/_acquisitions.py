@@ -6,9 +6,9 @@ import numpy as np
 from attrs import field, frozen
 from scipy.special import log_ndtr
 
-from lago._checks import number
-from lago._posterior import log_expected_improvement
-from lago._records import Array
+from lago._core.checks import number
+from lago._core.posterior import log_expected_improvement
+from lago._core.records import Array
 
 Acquisition = Callable[[Array, Array, float], Array]
 

@@ -3,9 +3,9 @@
 import numpy as np
 from attrs import field, frozen
 
-from lago._checks import number
-from lago._interfaces import DataFilter
-from lago._records import Array, Mask, Task
+from lago._core.checks import number
+from lago._core.interfaces import DataFilter
+from lago._core.records import Array, Mask, Task
 
 
 @frozen(kw_only=True)

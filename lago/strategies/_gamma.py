@@ -6,15 +6,27 @@ import numpy as np
 from attrs import field, frozen
 from scipy.spatial.distance import cdist
 
-from lago._checks import number
-from lago._interfaces import Selector
-from lago._records import Proposal
-from lago._run import Run
+from lago._core.checks import number
+from lago._core.interfaces import Selector
+from lago._core.records import Proposal
+from lago._core.run import Run
 
 # A descent keeps the turn until this many of its steps in a row have gone badly.
 _MAX_FAILURES = 12
 # The last of the budget, in local steps, goes to an unfinished region.
 _RESERVE_STEPS = 10
+# A descent is joining a known basin once it is this near a better point, in the cube, and has
+# come so far that this share of its first distance is left.
+_JOINING_DISTANCE = 0.05
+_JOINING_SHARE = 0.3
+# Gains shrink from step to step, so this many times the next one is more than is left to gain.
+_GAINS_LEFT = 30
+# Global steps have stalled once they have cost this share of the last descent, and 2·d.
+_IDLE_SHARE = 0.3
+# Every so many starts, only the very best points count: the better basin may be a ripple away.
+_GREEDY_START = 3
+# The fewest and the most points that count as good.
+_N_GOOD = (3, 40)
 
 
 @frozen(kw_only=True)
@@ -67,10 +79,10 @@ def _cannot_win(run: Run) -> bool:
     at_start, now = (
         run.task.distance(rivals, x).min() for x in (run.points[run.starts[-1]], centre.x)
     )
-    if now < min(0.05, 0.3 * at_start):
+    if now < min(_JOINING_DISTANCE, _JOINING_SHARE * at_start):
         return True
     steps = sum(e.kind == "local" for e in run.history[run.started_at :])
-    return steps >= 2 and 30 * run.local.gain < centre.value - run.values.min()
+    return steps >= 2 and _GAINS_LEFT * run.local.gain < centre.value - run.values.min()
 
 
 def _has_stalled(run: Run) -> bool:
@@ -80,16 +92,16 @@ def _has_stalled(run: Run) -> bool:
     since = run.history[run.started_at :]
     descent = run.task.gradient_cost + sum(e.cost for e in since if e.kind == "local")
     idle = sum(e.cost for e in takewhile(lambda e: e.kind != "local", reversed(since)))
-    return idle >= max(2 * run.task.n_dims, 0.3 * descent) and run.budget_left >= 2 * descent
+    patience = max(2 * run.task.n_dims, _IDLE_SHARE * descent)
+    return idle >= patience and run.budget_left >= 2 * descent
 
 
 def _loneliest_good_point(run: Run) -> int | None:
     """Nearest-better clustering: a point far from all better ones is likely in its own basin."""
     values = run.values
     unseen = [int(i) for i in np.argsort(values) if i not in run.refined and values[i] < np.inf]
-    # Every third time, only the very best: the better basin may be a ripple away.
-    n_good = 3 if len(run.starts) % 3 == 0 else min(max(3, len(unseen) // 2), 40)
-    good = unseen[:n_good]
+    is_greedy = len(run.starts) % _GREEDY_START == 0
+    good = unseen[: np.clip(0 if is_greedy else len(unseen) // 2, *_N_GOOD)]
     distances = cdist(run.points[good], run.points)
     gaps = np.where(values < values[good, None], distances, np.inf).min(axis=1)
     scores = np.where(gaps < np.inf, gaps / np.sqrt(np.arange(1, len(good) + 1)), -1.0)

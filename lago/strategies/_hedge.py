@@ -7,11 +7,11 @@ from attrs import evolve, field, frozen
 from attrs.validators import deep_iterable, min_len
 from scipy.special import softmax
 
-from lago._checks import instance, number
-from lago._interfaces import GlobalProposer
-from lago._posterior import Posterior
-from lago._records import Proposal
-from lago._run import Run
+from lago._core.checks import instance, number
+from lago._core.interfaces import GlobalProposer
+from lago._core.posterior import Posterior
+from lago._core.records import Proposal
+from lago._core.run import Run
 
 
 @frozen

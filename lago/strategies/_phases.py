@@ -4,10 +4,10 @@ from abc import abstractmethod
 
 from attrs import field, frozen
 
-from lago._checks import count, number
-from lago._interfaces import Selector
-from lago._records import Proposal
-from lago._run import Run
+from lago._core.checks import count, number
+from lago._core.interfaces import Selector
+from lago._core.records import Proposal
+from lago._core.run import Run
 
 
 class _Switch(Selector):

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import field, frozen
 
-from lago._checks import choice, count
-from lago._interfaces import Surrogate
-from lago._old_pickles import DefaultsMissingFields
-from lago._posterior import Posterior
-from lago._records import Evaluation, Task
+from lago._core.checks import choice, count
+from lago._core.interfaces import Surrogate
+from lago._core.posterior import Posterior
+from lago._core.records import Evaluation, Task
 from lago.surrogates._gp_posterior import GPPosterior
 from lago.surrogates._likelihood import Likelihood
 from lago.surrogates._observations import Observations
@@ -29,7 +28,7 @@ def _check_variance_bounds(_: object, __: object, bounds: tuple[float, float]) -
 
 
 @frozen(kw_only=True)
-class GaussianProcess(Surrogate, DefaultsMissingFields):
+class GaussianProcess(Surrogate):
     """A Matérn Gaussian process with analytic derivatives.
 
     With a noisy task it does without the additive part, the parabolas and, mostly, the warp.

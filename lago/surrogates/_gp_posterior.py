@@ -10,8 +10,8 @@ from attrs import frozen
 from sklearn import config_context
 from sklearn.gaussian_process import GaussianProcessRegressor
 
-from lago._posterior import Posterior
-from lago._records import Array
+from lago._core.posterior import Posterior
+from lago._core.records import Array
 from lago.surrogates._kernel import MaternKernel
 from lago.surrogates._likelihood import NUGGET, Hyperparameters, fit_trend, signal_variance
 from lago.surrogates._linalg import extend, solve, with_nugget

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, NormalizedKernelMixin, StationaryKernelMixin
 
-from lago._records import Array
+from lago._core.records import Array
 
 # Temporary arrays of this many numbers stay in the cache.
 _CHUNK = 15_000

@@ -16,7 +16,7 @@ from attrs import frozen
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from lago._records import Array
+from lago._core.records import Array
 from lago.surrogates._kernel import MaternKernel, offsets_between
 from lago.surrogates._linalg import cholesky, inverse, solve, with_nugget
 from lago.surrogates._observations import Observations

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from lago._records import Array
+from lago._core.records import Array
 
 
 def cholesky(matrix: Array) -> Array:

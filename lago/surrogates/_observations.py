@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from lago._records import Array, Evaluation, Mask
+from lago._core.records import Array, Evaluation, Mask
 
 
 def _thinned(data: Sequence[Evaluation], limit: int) -> Sequence[Evaluation]:

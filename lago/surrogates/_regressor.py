@@ -9,9 +9,9 @@ import numpy as np
 from attrs import field, frozen
 from sklearn.base import clone
 
-from lago._interfaces import Surrogate
-from lago._posterior import Posterior
-from lago._records import Array, Evaluation, Mask, Task
+from lago._core.interfaces import Surrogate
+from lago._core.posterior import Posterior
+from lago._core.records import Array, Evaluation, Mask, Task
 
 
 def _own_copy(estimator: Any) -> Any:

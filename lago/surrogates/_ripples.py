@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve
 
-from lago._records import Evaluation, Task
+from lago._core.records import Evaluation, Task
 
 
 def without_ripples(data: Sequence[Evaluation], task: Task) -> Sequence[Evaluation]:

@@ -1,0 +1,48 @@
+"""Records how each descent ended, and judges one whose local proposer does not say."""
+
+import numpy as np
+from attrs import evolve
+
+from lago._core import precision
+from lago._core.records import Ending, Region, Report
+from lago._core.run import Descent, Run
+
+# Such a proposer need only come this near: the paper's stops at steps of 1e-8.
+_UNCHECKED_PRECISION = 1e-6
+
+
+def ended(run: Run, region: Region) -> Run:
+    """The run with this region over, and small enough for global steps to come near."""
+    assert run.posterior is not None
+    radius = min(region.radius, float(np.min(run.posterior.lengthscale)) / 2)
+    return recorded(evolve(run, region=evolve(region, ended=True, radius=radius)), region)
+
+
+def with_live_region_judged(run: Run) -> Run:
+    """The run with a region that has not ended among its descents, if it has converged."""
+    if run.region is None or run.region.ended:
+        return run
+    judged = recorded(run, evolve(run.region, report=Report()))
+    return judged if judged.descents[-1].report.ending is Ending.CONVERGED else run
+
+
+def recorded(run: Run, region: Region) -> Run:
+    # The history's own entry may have gained a derivative since.
+    same = (run.points == region.centre.x).all(axis=1) & (run.values == region.centre.value)
+    centre, report = int(same.argmax()), region.report
+    if report.ending is None:
+        report = Report(Ending.CONVERGED if _is_proven(run, centre) else Ending.UNVERIFIED)
+    return evolve(run, descents=(*run.descents, Descent(centre, len(run.history), report)))
+
+
+def _is_proven(run: Run, index: int) -> bool:
+    """Whether the nearest gradients prove a minimum."""
+    centre, task = run.history[index], run.task
+    others = [e for e in run.history if e.gradient is not None and e is not centre]
+    others.sort(key=lambda e: float(task.distance(e.x, centre.x)))
+    sides = precision.scales_at(precision.position_of(centre, task.origin), task)
+    gain, steps = precision.tolerance_at(centre.value, 0.0), _UNCHECKED_PRECISION * sides
+    evidence = centre, others[: 2 * task.n_dims + 4], task, gain, steps
+    return centre.gradient is not None and not (
+        precision.doubtful_axes(*evidence).any() or precision.has_secant_step(*evidence)
+    )

@@ -1,0 +1,1 @@
+"""The `Optimizer`, which checks what comes in. It may use `_checkpoint` and below."""

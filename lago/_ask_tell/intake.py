@@ -1,0 +1,127 @@
+"""Reads what the user tells: values, failures and derivatives, singly or in batches."""
+
+import math
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from lago._checkpoint.recorder import Recorder
+from lago._core.checks import MAX_EVALUATIONS, check_count, check_number
+from lago._core.records import Array, Kind
+from lago._orders.gradients import Source
+from lago._orders.ledger import Call
+from lago._problem.space import Point
+
+
+def read_call(x: Point, y: Any, kind: Kind, per_second: bool) -> Call:
+    """`y` is a scalar of any numeric type or an exception, perhaps with its duration."""
+    if isinstance(y, BaseException):
+        return Call(x, math.inf, kind, f"{type(y).__name__}: {y}")
+    seconds = None
+    if per_second and isinstance(y, list | tuple | np.ndarray) and np.shape(y) == (2,):
+        y, seconds = y[0], max(check_number("seconds", y[1]), 1e-9)
+    try:
+        entry = y.item() if hasattr(y, "item") else np.array(y).item()
+        if isinstance(entry, str | bytes):
+            raise TypeError
+        value = math.nan if np.ma.is_masked(y) else float(entry)
+    except OverflowError:
+        value = math.inf
+    except (TypeError, ValueError, RuntimeError):
+        name = "`y0` has" if kind == "given" else "its value `y` is"
+        raise ValueError(f"`func` should return a scalar, but {name} {y!r}") from None
+    if not math.isfinite(value):
+        return Call(x, math.inf, kind, f"the value was {value}", seconds)
+    if per_second and seconds is None and kind != "given":
+        raise TypeError(f"a per-second `acq_func` expects (value, seconds), got {y!r}")
+    return Call(x, value, kind, None, seconds)
+
+
+def read_given(points: list[Point], y0: Any, per_second: bool) -> list[Call]:
+    check_count("len(x0)", len(points), 0, MAX_EVALUATIONS)
+    if y0 is None:
+        return []
+    values = list(y0) if np.iterable(y0) else [y0]
+    if per_second and len(points) == 1 and len(values) == 2:
+        values = [values]
+    if len(values) != len(points):
+        raise ValueError("`x0` and `y0` should have the same length")
+    return [read_call(x, y, "given", per_second) for x, y in zip(points, values, strict=True)]
+
+
+@frozen
+class Intake:
+    target: Recorder
+    per_second: bool
+
+    def tell(self, points: list[Point], several: bool, **columns: Any) -> None:
+        if all(column is None for column in columns.values()):
+            raise ValueError("`func` should return a scalar, but its value `y` is None")
+        for name, column in columns.items():
+            if column is None or not several:
+                columns[name] = [column] * len(points)
+            elif not np.iterable(column) or len(list(column)) != len(points):
+                raise ValueError(
+                    f"`{name}` must have an entry for each of the {len(points)} points"
+                )
+        problems = []
+        for row in zip(points, *columns.values(), strict=True):
+            # One bad entry must not cost the others.
+            try:
+                self._tell_one(*row)
+            except (ValueError, TypeError, OSError, Warning) as problem:
+                problems.append(problem)
+        if problems:
+            raise problems[0]
+
+    def _tell_one(self, x: Point, y: Any, grad: Any, hess: Any) -> None:
+        search = self.target.search
+        known = search.known(x)
+        call = None if y is None else read_call(x, y, "told", self.per_second)
+        if call is None and known is None:
+            raise ValueError(f"`y` is needed: {x} has no value yet")
+        owes_gradient, owes_hessian = search.find(x, "gradient"), search.find(x, "hessian")
+        if call and known and call.value == known.value and (owes_gradient or owes_hessian):
+            call = None  # The value was only repeated beside the derivative that was asked for.
+        if call and search.ledger.value_has_gradient and (grad is None or call.failure):
+            grad = math.nan  # Charged all the same.
+        gradient = None
+        try:
+            gradient = self._derivative(grad, 1)
+        finally:
+            if call is not None:
+                self._add_value(call, None if owes_gradient else gradient)
+        if owes_gradient or (call is None and gradient is not None):
+            self.target.add_gradient(x, gradient)
+        if (hessian := self._derivative(hess, 2)) is not None:
+            self.target.add_hessian(x, hessian)
+        elif owes_hessian:
+            raise ValueError(f"`hess` is needed at {x}")
+
+    def _derivative(self, given: Any, order: int) -> Array | None:
+        search = self.target.search
+        if given is None:
+            return None
+        if order == 2 and not search.composer.local_proposer.needs_hessian:
+            raise ValueError("`hess` has no use unless the Optimizer is made with hess=True")
+        if order == 1 and (
+            search.gradients.source is Source.NONE
+            or (search.space.n_columns and not search.space.reals)
+        ):
+            raise ValueError(
+                "`grad` has no use with jac=False or without a Real dimension. A pair of integers "
+                "is an Integer dimension, unless `jac` is given"
+            )
+        if isinstance(given, BaseException) or (
+            isinstance(given, float) and not math.isfinite(given)
+        ):
+            return np.full((len(search.space.axes),) * order, np.nan)
+        return search.space.full_derivative(given, order, "jac" if order == 1 else "hess")
+
+    def _add_value(self, call: Call, gradient: Array | None) -> None:
+        if order := self.target.search.find(call.x, "value"):
+            step = order.step
+            call.kind, call.radius = step.purpose, step.radius
+            call.global_gain, call.local_gain = step.global_gain, step.local_gain
+        self.target.add_value(call, gradient)

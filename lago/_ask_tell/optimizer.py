@@ -1,0 +1,362 @@
+"""Ask and tell."""
+
+import copy
+import os
+import warnings
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+from attrs import evolve, frozen
+
+from lago._algorithm.algorithm import Halt
+from lago._algorithm.composer import Composer
+from lago._ask_tell import options
+from lago._ask_tell.intake import Intake, read_call, read_given
+from lago._ask_tell.threads import blas_threads
+from lago._checkpoint.recorder import Recorder
+from lago._core.checks import MAX_EVALUATIONS, LagoWarning, check_choice, check_count
+from lago._core.interfaces import GlobalProposer
+from lago._core.records import Array, Want
+from lago._core.run import Run
+from lago._orders.gradients import Source
+from lago._orders.order_book import Order
+from lago._orders.result import Result, Status, make_result
+from lago._orders.result_model import ModelSource, ResultModel
+from lago._orders.search import Search
+from lago._problem.design import Design, read_design_size
+from lago._problem.space import Constraint, Point, Space, SpaceTask
+
+_LIES: dict[str | None, Callable[[Array], Any] | None] = {
+    None: None,
+    "cl_min": np.min,
+    "cl_mean": np.mean,
+    "cl_max": np.max,
+}
+_PER_SECOND = ("EIps", "PIps")
+# A point from `ask` that this many later results have overtaken is taken to be abandoned.
+_OVERDUE = 50
+
+
+@frozen
+class Request:
+    """Something to evaluate: the "value", "gradient" or "hessian" at `x`."""
+
+    x: Point
+    wants: Want
+
+
+class Optimizer:
+    """LAGO for those who run the loop themselves, with `skopt.Optimizer`'s signatures.
+
+    Arguments mean what they do in `lago_minimize`, except for these.
+
+    Args:
+        acq_func_kwargs: `xi`, `kappa`, and `eta` for "gp_hedge". This and `acq_func` are also
+            attributes, which may be changed during a run.
+        acq_optimizer_kwargs: `n_points`, `n_restarts_optimizer` and `n_jobs`.
+        avoid_duplicates: Must be true.
+        jac: How gradients reach `tell`. None finds out from what is told. "on-request": when
+            `wants_gradient` says so. True: with every value. False: never. "2-point" or
+            "3-point": `ask` gives the probes.
+        hess: Whether Hessians are told on request.
+        n_calls: The budget; by default there is none.
+        tol: The early stop. It ends `request`, but `ask` always answers.
+    """
+
+    def __init__(
+        self,
+        dimensions: Any,
+        base_estimator: Any = None,
+        n_random_starts: int | None = None,
+        n_initial_points: int | None = None,
+        initial_point_generator: Any = None,
+        n_jobs: int | None = 1,
+        acq_func: Any = None,
+        acq_optimizer: str = "auto",
+        random_state: Any = None,
+        model_queue_size: int | None = None,
+        space_constraint: Constraint | None = None,
+        acq_func_kwargs: dict[str, Any] | None = None,
+        acq_optimizer_kwargs: dict[str, Any] | None = None,
+        avoid_duplicates: bool = True,
+        *,
+        jac: bool | Literal["on-request", "2-point", "3-point"] | None = None,
+        hess: bool = False,
+        gradient_cost: float | None = None,
+        composer: str | Composer = "default",
+        noise: float | str | None = None,
+        n_calls: float | None = None,
+        tol: float | None = None,
+        x0: Any = None,
+        y0: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.specs: dict[str, Any] = {"args": options.plain_arguments(locals())}
+        self.specs["function"] = "Optimizer"
+        check_choice("avoid_duplicates", avoid_duplicates, [True], "No point is evaluated twice.")
+        if model_queue_size is not None:
+            check_count("model_queue_size", model_queue_size)
+        source, gradient_cost = options.read_gradients(jac, gradient_cost)
+        space, per_second = Space(dimensions, bool(jac), space_constraint), acq_func in _PER_SECOND
+        if jac and not space.reals and space.n_columns:
+            raise ValueError("`jac` has no use: `dimensions` has no Real dimension")
+
+        fields = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
+        self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", n_jobs))
+        chosen = options.read_composer(composer, tol, hess)
+        self.acq_func, self.acq_func_kwargs = acq_func, acq_func_kwargs
+        self._proposer_for = partial(options.read_global_proposer, chosen.global_proposer, fields)
+        surrogate = options.read_surrogate(base_estimator, chosen, self._n_jobs, space.varying)
+        chosen = evolve(chosen, surrogate=surrogate, global_proposer=self._read_acquisition())
+
+        task = SpaceTask(space.n_columns, noise=options.read_noise(noise), space=space)
+        seed, budget = options.read_seed(random_state), options.read_budget(n_calls)
+        points = [] if x0 is None else space.points(x0, "x0")[0]
+        given = read_given(points, y0, per_second)
+        size = read_design_size(n_initial_points, n_random_starts)
+        price = 1 + gradient_cost * (source is Source.WITH_VALUE)
+        per_dim = chosen.design_per_dim
+        design = Design(space, initial_point_generator, size, per_dim, price, points, len(given))
+        design.check(task, budget)
+
+        search_for = partial(Search, space, chosen, source=source, gradient_cost=gradient_cost)
+        with blas_threads(self._n_jobs, objective_is_running=False):
+            self._recorder = Recorder.open(
+                checkpoint, search_for, design, task, seed, budget, given
+            )
+        self._begin(per_second, model_queue_size, len(given))
+
+    def _begin(self, per_second: bool, model_queue_size: int | None, n_given: int) -> None:
+        self._search = search = self._recorder.search
+        self.rng = np.random.RandomState(search.run.seed % 2**32)
+        self._intake = Intake(self._recorder, per_second)
+        surrogate = search.composer.surrogate
+        self._source = ModelSource(surrogate, search.evaluations, search.space.varying)
+        self._models: deque[ResultModel] = deque(maxlen=model_queue_size)
+        self._modelled, self._was_told = max(n_given - 1, 0), False
+        self.n_initial_points_ = self._recorder.n_initial
+        self._halt: Halt | None = None
+        self._answers: dict[tuple[int | None, str | None], list[Point]] = {}
+        self._asked_at: dict[Order, int] = {}
+        self._add_models(each=True)
+
+    def _read_acquisition(self) -> GlobalProposer:
+        proposer = self._proposer_for(self.acq_func, self.acq_func_kwargs)
+        self._acquisition = (self.acq_func, copy.copy(self.acq_func_kwargs))
+        return proposer
+
+    def _next_order(self, may_stop: bool, lie: float | None = None) -> Order | None:
+        if self._acquisition != (self.acq_func, self.acq_func_kwargs):
+            self._search.use_global_proposer(self._read_acquisition())
+        outcome = self._recorder.next_order(may_stop, lie)
+        self._halt = outcome if isinstance(outcome, Halt) else None
+        return None if isinstance(outcome, Halt) else outcome
+
+    def request(self) -> Request | None:
+        """A new thing to evaluate, allowing for all that are in flight.
+
+        None means that there is nothing to do until another result is told. If none is
+        outstanding, the run is over. Every request must be answered through `tell`.
+        """
+        with blas_threads(self._n_jobs, bool(self._search.book.pending)):
+            order = self._next_order(may_stop=True)
+        return None if order is None else Request(list(order.x), order.wants)
+
+    def ask(self, n_points: int | None = None, strategy: str | None = None) -> Any:
+        """The next point, or a list of `n_points` of them.
+
+        Points that were asked for and not yet told are allowed for. Asking again before a
+        `tell` repeats the answer, except for single points of the initial design.
+
+        Args:
+            n_points: The size of a batch.
+            strategy: The value assumed at pending points: by default the surrogate's own
+                prediction, or a constant lie, "cl_min", "cl_mean" or "cl_max".
+        """
+        check_choice("strategy", strategy, _LIES)
+        if n_points is not None and not (
+            isinstance(n_points, int | np.integer) and 0 < n_points <= 1000
+        ):
+            raise ValueError(f"`n_points` should be int > 0, and at most 1000; got {n_points!r}")
+        run = self._search.run
+        if (n_points, strategy) not in self._answers or (
+            n_points is None and len(run.history) < run.n_initial
+        ):
+            liar, known = _LIES[strategy], run.values[run.values < np.inf]
+            lie = float(liar(known)) if liar and len(known) else None
+            with blas_threads(self._n_jobs, bool(run.pending)):
+                self._answers[n_points, strategy] = self._ask_batch(n_points or 1, lie)
+        points = [list(x) for x in self._answers[n_points, strategy]]
+        return points[0] if n_points is None else points
+
+    def _ask_batch(self, size: int, lie: float | None) -> list[Point]:
+        search = self._search
+        if self._was_told:
+            # As within one process, a tell moves `ask` on from what it gave before.
+            orphans = self._recorder.leave_orphans_pending()
+            self._asked_at |= dict.fromkeys(orphans, len(search.ledger.calls))
+        points: list[Point] = []
+        while len(points) < size and (order := self._next_order(may_stop=False, lie=lie)):
+            self._asked_at[order] = len(search.ledger.calls) + size
+            points.append(order.x)
+        if 0 < len(points) < size:
+            message = f"Only {len(points)} of the {size} points can be asked for now."
+            warnings.warn(message, LagoWarning, stacklevel=3)
+        if points:
+            return points
+        if self._halt is Halt.BUDGET:
+            raise RuntimeError("The budget `n_calls` is spent, or in flight")
+        # `BayesSearchCV` asks a fixed number of times, however small the space.
+        warnings.warn(
+            "No new point is left. The objective has been evaluated at this one before.",
+            LagoWarning,
+            stacklevel=3,
+        )
+        return [search.book.pending[0].x if search.book.pending else self.get_result().x] * size
+
+    def wants_gradient(self, x: Any, y: Any = None) -> bool:
+        """Whether the gradient at an asked point is worth its price.
+
+        Pass the value `y` for an exact answer. Without it, a global point that turns out to be
+        the best is asked for a second time, for its gradient alone.
+        """
+        (point,), _ = self._points(x)
+        value = None if y is None else read_call(point, y, "told", self._intake.per_second).value
+        return self._search.wants_gradient(point, value)
+
+    def tell(
+        self, x: Any, y: Any = None, fit: bool = True, *, grad: Any = None, hess: Any = None
+    ) -> Result:
+        """Record one result or a batch, asked for or not, in any order.
+
+        Args:
+            x: A point, or a list of them.
+            y: The value, or a list. NaN, an infinity or an exception object records a failure.
+                Leave it out to add a derivative at a point that has its value.
+            fit: Whether to add to `models`.
+            grad: The gradient, or a list in which some may be None.
+            hess: The Hessian, likewise.
+        """
+        points, several = self._points(x)
+        self._was_told = True
+        check_count("len(x)", len(points), 0, MAX_EVALUATIONS)
+        self._answers.clear()
+        self._halt = None
+        self._intake.tell(points, several, y=y, grad=grad, hess=hess)
+        self._give_up_on_overdue()
+        if fit:
+            self._add_models(each=False)
+        return self.get_result()
+
+    def _points(self, x: Any) -> tuple[list[Point], bool]:
+        return self._search.space.points(x, "x", [order.x for order in self._search.book.pending])
+
+    def _give_up_on_overdue(self) -> None:
+        """Callers of `ask` need not answer, and a local step must not wait for ever."""
+        search = self._search
+        self._asked_at = {o: n for o, n in self._asked_at.items() if o in search.book.pending}
+        for order, asked_at in self._asked_at.items():
+            if len(search.ledger.calls) > asked_at + _OVERDUE:
+                self._recorder.withdraw(order)
+
+    def _add_models(self, each: bool) -> None:
+        """One for the evaluations that have none yet, or one for each of them."""
+        run = self._search.run
+        sizes = range(max(self._modelled + 1, run.n_initial), len(run.history) + 1)
+        for size in sizes if each else sizes[-1:]:
+            if run.values[:size].min() < np.inf:
+                self._modelled = size
+                self._models.append(ResultModel(self._source, size, run.task.noise))
+
+    def run(self, func: Callable[[Point], Any], n_iter: int = 1) -> Result:
+        """Ask and tell `n_iter` times, or until nothing is left to ask.
+
+        With `jac=True`, `func` returns the value and the gradient.
+        """
+        if self._search.gradients.source is Source.ON_REQUEST:
+            raise ValueError("`run` cannot serve jac='on-request'; use jac=True or `lago_minimize`")
+        for _ in range(check_count("n_iter", n_iter)):
+            with blas_threads(self._n_jobs, bool(self._search.book.pending)):
+                order = self._next_order(may_stop=False)
+            if order is None:
+                break
+            outcome = func(list(order.x))
+            y, gradient = outcome if self._search.ledger.value_has_gradient else (outcome, None)
+            self.tell(order.x, y, grad=gradient)
+        return self.get_result()
+
+    def get_result(self) -> Result:
+        """The result so far. Later steps do not change it."""
+        over = self._halt not in (None, Halt.WAITING) and not self._search.book.pending
+        return make_result(
+            self._search,
+            Status[self._halt.name] if over and self._halt else Status.UNFINISHED,
+            models=self.models,
+            random_state=self.rng,
+            specs=self.specs | {"args": dict(self.specs["args"])},
+        )
+
+    def copy(self, random_state: Any = None) -> "Optimizer":
+        """An independent optimiser in the same state, without the checkpoint.
+
+        It goes on exactly as this one would, unless it is given a new `random_state`.
+        """
+        search = self._search
+        shared: list[Any] = [search.composer, search.active, self._proposer_for]
+        shared += [*search.space.constraints, *search.space.axes]
+        twin = copy.deepcopy(
+            self, {id(self._recorder.journal): None} | {id(item): item for item in shared}
+        )
+        if (seed := options.read_seed(random_state)) is not None:
+            twin._search.run = evolve(twin._search.run, seed=seed)
+            twin.rng = np.random.RandomState(seed % 2**32)
+        return twin
+
+    def update_next(self) -> None:
+        """Forget the points that were asked for and not told, so that `ask` thinks again."""
+        for order in list(self._search.book.pending):
+            self._recorder.withdraw(order)
+        self._answers.clear()
+
+    def close(self) -> None:
+        """Release the checkpoint file, as leaving a `with` block does."""
+        self._recorder.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def state(self) -> Run:
+        """The run as the strategies see it, in the unit cube."""
+        return self._search.run
+
+    @property
+    def composer(self) -> Composer:
+        """The composer at work, after the options and the want of a gradient have had their say."""
+        return self._search.active
+
+    @property
+    def space(self) -> Any:
+        """The `skopt.space.Space`, made of copies of the given dimensions."""
+        return self._search.space.skopt
+
+    @property
+    def Xi(self) -> list[Point]:
+        """The points told so far."""
+        return [list(call.x) for call in self._search.ledger.calls]
+
+    @property
+    def yi(self) -> list[float]:
+        """Their values."""
+        return [call.value for call in self._search.ledger.calls]
+
+    @property
+    def models(self) -> list[Any]:
+        """As in `Result`."""
+        return list(self._models)

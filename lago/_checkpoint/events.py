@@ -1,0 +1,117 @@
+"""A search's events as entries of the journal."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+from skopt import space as skopt_space
+
+from lago._checkpoint.file import FORMAT, VERSION, Entry
+from lago._core.records import Array
+from lago._orders.ledger import Call
+from lago._orders.order_book import Order
+from lago._orders.search import Search
+from lago._problem.axes import CategoricalAxis
+from lago._problem.space import Point, Space
+
+GAINS = ("global_gain", "local_gain", "radius")
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no NaN, no infinity and no NumPy."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _labels(categories: tuple[Any, ...]) -> list[Any]:
+    """Categories as JSON: themselves, or their repr without any memory address."""
+    labels: list[Any] = []
+    for position, category in enumerate(categories):
+        label = _plain(category)
+        if not isinstance(label, str | int | float) and category is not None:
+            label = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(category))
+        labels.append(f"{label} #{position}" if label in labels else label)
+    return labels
+
+
+def _describe(dimension: Any) -> Entry:
+    if isinstance(dimension, skopt_space.Categorical):
+        return {"type": "categorical", "categories": _labels(dimension.categories)}
+    kind, cast = ("integer", int) if isinstance(dimension, skopt_space.Integer) else ("real", float)
+    return {
+        "type": kind,
+        "low": cast(dimension.low),
+        "high": cast(dimension.high),
+        "prior": dimension.prior,
+    }
+
+
+def header(space: Space, seed: int) -> Entry:
+    dimensions = space.skopt.dimensions
+    described, names = [_describe(d) for d in dimensions], [d.name for d in dimensions]
+    return {"format": FORMAT, "version": VERSION, "seed": seed, "space": described, "names": names}
+
+
+def dimensions_of(entry: Entry) -> list[Any]:
+    kinds = {"real": skopt_space.Real, "integer": skopt_space.Integer}
+    return [
+        skopt_space.Categorical(d["categories"], name=name)
+        if d["type"] == "categorical"
+        else kinds[d["type"]](d["low"], d["high"], d["prior"], name=name)
+        for d, name in zip(entry["space"], entry["names"], strict=True)
+    ]
+
+
+def _store(space: Space, x: Point) -> list[Any]:
+    return [
+        _labels(axis.categories)[axis.index(v)] if isinstance(axis, CategoricalAxis) else _plain(v)
+        for axis, v in zip(space.axes, x, strict=True)
+    ]
+
+
+def load_point(space: Space, stored: list[Any]) -> Point:
+    x = [
+        axis.categories[_labels(axis.categories).index(v)]
+        if isinstance(axis, CategoricalAxis)
+        else v
+        for axis, v in zip(space.axes, stored, strict=True)
+    ]
+    space.encode(x)
+    return x
+
+
+def start_event(search: Search) -> Entry:
+    settings = {
+        "n_calls": _plain(search.ledger.budget),
+        "gradient_cost": search.ledger.gradient_cost,
+    }
+    return {"event": "start", **settings}
+
+
+def ask_event(space: Space, order: Order, lie: float | None) -> Entry:
+    entry = {"event": "ask", "x": _store(space, order.x), "wants": order.wants}
+    return entry if lie is None else entry | {"lie": lie}
+
+
+def withdraw_event(space: Space, order: Order) -> Entry:
+    return ask_event(space, order, None) | {"event": "withdraw"}
+
+
+def value_event(space: Space, call: Call, gradient: Array | None) -> Entry:
+    entry = {
+        "event": "value",
+        "x": _store(space, call.x),
+        "value": _plain(call.value),
+        "kind": call.kind,
+    }
+    optional = {name: _plain(getattr(call, name)) for name in ("failure", "seconds", *GAINS)}
+    optional["gradient"] = _plain(gradient)
+    return entry | {name: value for name, value in optional.items() if value is not None}
+
+
+def derivative_event(space: Space, kind: str, x: Point, derivative: Array | None) -> Entry:
+    return {"event": kind, "x": _store(space, x), kind: _plain(derivative)}

@@ -1,0 +1,124 @@
+"""A search whose every event goes to the journal, if there is one, and that can resume from it."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from lago._algorithm.algorithm import Halt
+from lago._checkpoint import events
+from lago._checkpoint.file import Entry, Journal
+from lago._checkpoint.replay import Recording
+from lago._core.records import Array, Task
+from lago._core.run import Run
+from lago._orders.ledger import Call
+from lago._orders.order_book import Order
+from lago._orders.search import Search
+from lago._problem.design import Design
+from lago._problem.space import Point
+
+
+class Recorder:
+    def __init__(self, search: Search, journal: Journal | None) -> None:
+        self.search, self.journal, self.n_initial = search, journal, search.run.n_initial
+        self._orphans: list[Order] = []
+
+    @classmethod
+    def open(
+        cls,
+        path: str | os.PathLike[str] | None,
+        search_for: Callable[[Run], Search],
+        design: Design,
+        task: Task,
+        seed: int | None,
+        budget: float,
+        given: list[Call],
+    ) -> Self:
+        """A new search, or the one in the journal at `path`, with its seed and its design."""
+        journal = None if path is None else Journal(path)
+        try:
+            recording, first_budget = None, budget
+            if journal and (entries := journal.read()):
+                recording = Recording(entries, journal.path, design.space)
+                seed = recording.seed if seed is None else seed
+                first_budget = [*recording.settings("n_calls"), budget][0]
+            # From NumPy's global state, so that `np.random.seed` fixes a run as in scikit-optimize.
+            seed = int(np.random.randint(2**31 - 1)) if seed is None else seed  # noqa: NPY002
+            recorder = cls(search_for(design.first_run(task, first_budget, seed)), journal)
+            recorder._begin(recording, budget, design.x0, given)
+        except BaseException:
+            if journal:
+                journal.close()
+            raise
+        return recorder
+
+    def close(self) -> None:
+        if self.journal:
+            self.journal.close()
+
+    def _begin(
+        self, recording: Recording | None, budget: float, x0: list[Point], given: list[Call]
+    ) -> None:
+        """Resume from `recording`, then take in whatever of `x0` it lacks."""
+        search, unpaid = self.search, [] if given else x0
+        search.queue_initial(unpaid)
+        if recording is None:
+            self._write(events.header(search.space, search.run.seed))
+        else:
+            recording.play(search, in_step=True)
+            search.queue_initial(unpaid)
+        # What was in flight when the last sitting ended goes out again first.
+        self._orphans = list(search.book.pending)
+        search.begin_sitting(budget)
+        self._write(events.start_event(search))
+        stored = set(search.calls_at)
+        for call in given:
+            if search.space.key(call.x) not in stored:
+                self.add_value(call, None)
+
+    def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
+        search = self.search
+        while self._orphans:
+            order = self._orphans.pop(0)
+            if order in search.book.pending:
+                if search.budget_left >= 0:
+                    return order
+                self.withdraw(order)
+        outcome = search.next_order(may_stop, lie)
+        if not isinstance(outcome, Halt):
+            self._orphans.append(outcome)  # Should the write fail, it is still to be handed out.
+            self._write(events.ask_event(search.space, outcome, lie), durable=False)
+            self._orphans.pop()
+        return outcome
+
+    def leave_orphans_pending(self) -> list[Order]:
+        """Someone is still working on them."""
+        orphans, self._orphans = self._orphans, []
+        return orphans
+
+    def withdraw(self, order: Order) -> None:
+        self._apply(events.withdraw_event(self.search.space, order), self.search.withdraw, order)
+
+    def add_value(self, call: Call, gradient: Array | None) -> None:
+        entry = events.value_event(self.search.space, call, gradient)
+        self._apply(entry, self.search.add_value, call, gradient)
+
+    def add_gradient(self, x: Point, gradient: Array | None) -> None:
+        entry = events.derivative_event(self.search.space, "gradient", x, gradient)
+        self._apply(entry, self.search.add_gradient, x, gradient)
+
+    def add_hessian(self, x: Point, hessian: Array) -> None:
+        entry = events.derivative_event(self.search.space, "hessian", x, hessian)
+        self._apply(entry, self.search.add_hessian, x, hessian)
+
+    def _apply(self, entry: Entry, take_in: Callable[..., None], *arguments: Any) -> None:
+        """On disk first, and in memory even if that fails."""
+        try:
+            self._write(entry)
+        finally:
+            take_in(*arguments)
+
+    def _write(self, entry: Entry, durable: bool = True) -> None:
+        if self.journal is not None:
+            self.journal.append(entry, durable)

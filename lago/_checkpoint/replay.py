@@ -1,0 +1,123 @@
+"""Reads a journal's entries, and plays them back into a search."""
+
+import json
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+from lago._algorithm.algorithm import Halt
+from lago._checkpoint.events import GAINS, dimensions_of, header, load_point
+from lago._checkpoint.file import Entry, JournalError
+from lago._core.checks import LagoWarning
+from lago._core.records import Kind
+from lago._orders.ledger import Call
+from lago._orders.search import Search
+from lago._problem.space import Space
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{value!r} is not a number")
+    return float(value)
+
+
+@contextmanager
+def _at_line(path: Path, number: int) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        raise JournalError(f"checkpoint {path} is damaged at line {number}: {error!r}") from None
+
+
+class Recording:
+    """A journal's entries, all checked before any is used."""
+
+    def __init__(self, entries: list[tuple[int, Entry]], path: Path, space: Space | None) -> None:
+        number, first = entries[0]
+        with _at_line(path, number):
+            self.space = space or Space(dimensions_of(first), False, None)
+            self.seed, stored = abs(int(first["seed"])), first["space"]
+        if stored != (ours := header(self.space, 0)["space"]):
+            raise JournalError(
+                f"checkpoint {path} belongs to a different space: {json.dumps(stored)}, "
+                f"but `dimensions` is {json.dumps(ours)}"
+            )
+        self.events: list[Entry] = []
+        evaluated: set[str] = set()
+        for number, entry in entries[1:]:
+            with _at_line(path, number):
+                self.events.append(self._read(entry, evaluated))
+
+    def _read(self, entry: Entry, evaluated: set[str]) -> Entry:
+        kind = entry["event"]
+        if kind == "start":
+            budget = math.inf if entry["n_calls"] is None else _number(entry["n_calls"])
+            return entry | {"n_calls": budget, "gradient_cost": _number(entry["gradient_cost"])}
+        event = entry | {"x": load_point(self.space, entry["x"])}
+        place = repr(self.space.encode(event["x"]).tolist())
+        for name, order in (("gradient", 1), ("hessian", 2)):
+            if entry.get(name) is not None:
+                event[name] = self.space.full_derivative(entry[name], order, name)
+        if kind == "value":
+            evaluated.add(place)
+            failed = entry["value"] is None
+            numbers: dict[str, Any] = {
+                n: _number(entry[n]) for n in ("seconds", *GAINS) if n in entry
+            }
+            value = math.inf if failed else _number(entry["value"])
+            failure = str(entry["failure"]) if failed else None
+            event["call"] = Call(
+                event["x"], value, cast(Kind, str(entry["kind"])), failure, **numbers
+            )
+        elif kind in ("ask", "withdraw"):
+            event["wants"] = str(entry["wants"])
+        elif kind not in ("gradient", "hessian") or kind not in entry or place not in evaluated:
+            raise ValueError(f"unexpected {kind!r} event")
+        return event
+
+    def settings(self, name: str) -> list[float]:
+        return [event[name] for event in self.events if event["event"] == "start"]
+
+    def play(self, search: Search, in_step: bool) -> None:
+        """Feed `search` every result.
+
+        With `in_step` it is also asked again wherever it was asked before, which rebuilds its
+        state exactly. Once it answers differently, the rest of that sitting is plain data.
+        """
+        # The warnings were given when the events were new.
+        with warnings.catch_warnings(action="ignore", category=LagoWarning):
+            self._play(search, in_step)
+
+    def _play(self, search: Search, in_step: bool) -> None:
+        following = False
+        for event in self.events:
+            kind = event["event"]
+            if kind == "start":
+                search.begin_sitting(event["n_calls"])
+                following = in_step
+            elif kind == "ask" and following:
+                following = _asks_the_same(search, event)
+            elif kind == "withdraw":
+                if (
+                    order := search.find(event["x"], event["wants"])
+                ) and order in search.book.pending:
+                    search.withdraw(order)
+            elif kind == "value":
+                search.add_value(event["call"], event.get("gradient"))
+            elif kind == "gradient" and (event[kind] is not None or search.find(event["x"], kind)):
+                search.add_gradient(event["x"], event[kind])
+            elif kind == "hessian" and event[kind] is not None:
+                search.add_hessian(event["x"], event[kind])
+
+
+def _asks_the_same(search: Search, event: Entry) -> bool:
+    order = search.next_order(may_stop=False, lie=event.get("lie"))
+    if isinstance(order, Halt):
+        return False
+    if order.key == search.space.key(event["x"]) and order.wants == event["wants"]:
+        return True
+    search.withdraw(order)
+    return False

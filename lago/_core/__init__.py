@@ -1,0 +1,1 @@
+"""The five interfaces, their records and their rules. It uses nothing else of ours."""

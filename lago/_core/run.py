@@ -1,0 +1,192 @@
+"""The state of a run: everything that changes between two steps."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from attrs import field, frozen
+
+from lago._core.posterior import Posterior
+from lago._core.records import (
+    Array,
+    Derivative,
+    Evaluation,
+    Flaw,
+    Kind,
+    Mask,
+    Proposal,
+    Region,
+    Report,
+    Task,
+    Want,
+)
+
+
+@frozen(eq=False)
+class Step:
+    """Something that the `Composer` wants evaluated.
+
+    Attributes:
+        kind: Why a new point is wanted, or which derivative at a known one.
+        index: Of that known point in the history.
+        region_number: Which region a local step belongs to.
+    """
+
+    x: Array
+    kind: Kind | Derivative
+    index: int | None = None
+    region_number: int = 0
+    global_gain: float = np.nan
+    local_gain: float = np.nan
+    radius: float = np.nan
+    position: Array | None = None
+
+    @property
+    def wants(self) -> Want:
+        return self.kind if self.kind == "gradient" or self.kind == "hessian" else "value"
+
+    @property
+    def purpose(self) -> Kind:
+        assert self.kind != "gradient" and self.kind != "hessian"
+        return self.kind
+
+
+@frozen(eq=False)
+class Descent:
+    """A descent that has ended, at the evaluation `centre`, when the history had this `length`."""
+
+    centre: int
+    length: int
+    report: Report
+
+
+class _History(tuple[Evaluation, ...]):
+    """A tuple that keeps its arrays, which outlive many a `Run`."""
+
+    @cached_property
+    def points(self) -> Array:
+        return np.array([e.x for e in self])
+
+    @cached_property
+    def values(self) -> Array:
+        return np.array([e.value for e in self])
+
+
+def _as_history(evaluations: Sequence[Evaluation]) -> _History:
+    return evaluations if isinstance(evaluations, _History) else _History(evaluations)
+
+
+@frozen(eq=False)
+class Run:
+    """The run so far, as the strategies see it. It is never changed, only replaced.
+
+    Attributes:
+        task: The problem.
+        history: Every evaluation, in the order of arrival.
+        budget_left: The cost that may still be spent.
+        region: The trust region, if there is one.
+        local: Its candidate, if it has one that is not being evaluated yet.
+        last_global: The latest global candidate, whether or not it was evaluated.
+        posterior: The surrogate as last conditioned. It lags during local steps.
+        starts: The indices in `history` that regions started from.
+        started_at: The length of `history` when the latest one did.
+        refined: The indices that a region has started from or stepped to.
+        kept: The indices that the surrogate sees.
+    """
+
+    task: Task
+    history: _History = field(default=_History(), converter=_as_history)
+    budget_left: float = np.inf
+    region: Region | None = None
+    local: Proposal | None = None
+    last_global: Proposal | None = None
+    posterior: Posterior | None = None
+    starts: tuple[int, ...] = ()
+    started_at: int = 0
+    refined: frozenset[int] = frozenset()
+    kept: tuple[int, ...] = ()
+
+    # The rest is the Composer's own bookkeeping.
+    seed: int = 0
+    n_steps: int = 0
+    n_initial: int = 0
+    design: tuple[Array, ...] = ()
+    informed: bool = False
+    pending: tuple[Step, ...] = ()
+    requested: frozenset[tuple[int, Want]] = frozenset()
+    # The evaluation that the region will take in, or start from, once its derivatives are here.
+    awaited: int | None = None
+    conditioned_on: tuple[Evaluation, ...] = ()
+    fitted_at: int = 0
+    quiet_steps: int = 0
+    guess: Array | None = None  # The user's starting point, until its descent is over
+    descents: tuple[Descent, ...] = ()
+    flaw: Flaw | None = None  # Of the gradient, until the user has been told
+    gradient_factor: float = 1.0  # What the user's gradients have been multiplied by
+
+    @property
+    def points(self) -> Array:
+        """The evaluated points, (n, d)."""
+        return self.history.points.reshape(len(self.history), self.task.n_dims)
+
+    @property
+    def values(self) -> Array:
+        """Their values, (n,)."""
+        return self.history.values
+
+    @property
+    def best(self) -> int:
+        """The index of the lowest value."""
+        return int(self.values.argmin())
+
+    @property
+    def spread(self) -> float:
+        """The objective's scale, by the values that no descent chose."""
+        return spread(self.values[np.array([e.kind != "local" for e in self.history], dtype=bool)])
+
+    @property
+    def local_cost(self) -> float:
+        """The cost of local steps so far."""
+        return sum(e.cost for e in self.history if e.kind == "local")
+
+    @property
+    def global_cost(self) -> float:
+        """The cost of all other steps so far."""
+        return sum(e.cost for e in self.history if e.kind != "local")
+
+    def is_open(self, x: Array, position: Array | None = None) -> bool:
+        """Whether `x` is allowed by the constraint, and neither evaluated nor pending."""
+        twins: list[Evaluation | Step] = [s for s in self.pending if (s.x == x).all()]
+        twins += [self.history[i] for i in np.flatnonzero((self.points == x).all(axis=1))]
+        if position is not None:
+            twins = [t for t in twins if t.position is None or (t.position == position).all()]
+        return not twins and self.task.allows(x)
+
+    def random_open_point(self, rng: np.random.Generator) -> Array | None:
+        """A point that may be evaluated, or None if so many draws find none that none is left."""
+        # With a Real dimension only a constraint can reject a draw, and each costs a call of it.
+        for n in (1, 100, 10_000 if self.task.continuous.any() else 200_000):
+            for x in {x.tobytes(): x for x in self.task.sample(n, rng)}.values():
+                if self.is_open(x):
+                    return np.array(x)
+        return None
+
+    def is_outside(self, points: Array) -> Mask:
+        """For each point, whether it lies outside the trust region."""
+        if self.region is None:
+            return np.ones(points.shape[:-1], dtype=bool)
+        return np.asarray(self.task.distance(points, self.region.centre.x) > self.region.radius)
+
+    def gain_over_best(self, local: Proposal) -> float:
+        """A local candidate's predicted gain, counted from the best value, not the centre's."""
+        assert self.region is not None
+        return local.gain - (self.region.centre.value - float(self.values.min()))
+
+
+def spread(values: Array) -> float:
+    """The gap from the best to the median of the values that did not fail: the objective's scale.
+
+    Of two medians it takes the lower, so that penalties on half the points do not set it.
+    """
+    known = np.sort(values[values < np.inf])
+    return float(known[(len(known) - 1) // 2] - known[0]) if len(known) else 0.0

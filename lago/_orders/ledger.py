@@ -1,0 +1,59 @@
+"""Every call of the objective, in the user's units, and what the budget still allows."""
+
+import math
+
+from attrs import define, field
+
+from lago._core.records import Array, Kind, Want
+from lago._problem.space import Point
+
+
+@define(eq=False)
+class Call:
+    x: Point
+    value: float  # Infinite if it failed
+    kind: Kind
+    failure: str | None = None
+    seconds: float | None = None
+    global_gain: float = math.nan
+    local_gain: float = math.nan
+    radius: float = math.nan
+    gradient: Array | None = None
+    cost_so_far: float = 0.0
+    index: int | None = None  # In the Composer's history, which has no probes
+
+
+@define
+class Ledger:
+    gradient_cost: float
+    value_has_gradient: bool
+    budget: float = math.inf
+    calls: list[Call] = field(factory=list)
+    nfev: int = 0
+    njev: int = 0
+    nhev: int = 0
+
+    @property
+    def cost(self) -> float:
+        return self.nfev + self.gradient_cost * self.njev
+
+    def price(self, wants: Want) -> float:
+        if wants == "value":
+            return 1 + self.gradient_cost * self.value_has_gradient
+        return self.gradient_cost * (wants == "gradient" and not self.value_has_gradient)
+
+    def left(self, in_flight: list[Want]) -> float:
+        return self.budget - self.cost - sum(map(self.price, in_flight))
+
+    def affords(self, wanted: list[Want]) -> bool:
+        """By the same sum as `cost`, so that rounding cannot overshoot the budget."""
+        values = wanted.count("value")
+        gradients = values if self.value_has_gradient else wanted.count("gradient")
+        return self.nfev + values + self.gradient_cost * (self.njev + gradients) <= self.budget
+
+    def add(self, call: Call, with_gradient: bool) -> None:
+        """A value given as `y0` is free."""
+        self.calls.append(call)
+        self.nfev += call.kind != "given"
+        self.njev += with_gradient
+        call.cost_so_far = self.cost

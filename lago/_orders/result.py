@@ -1,0 +1,168 @@
+"""The result of a run."""
+
+import copy
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from lago._core.checks import pickles
+from lago._orders.minima import distinct_minima, scale_advice, shortfall
+from lago._orders.search import Search
+
+
+class Status(IntEnum):
+    """What ended a run: the values of `result.status`."""
+
+    UNFINISHED = -1
+    TOLERANCE = 0
+    BUDGET = 1
+    CALLBACK = 2
+    EXHAUSTED = 3
+    CONVERGED = 4
+    ALL_FAILED = 5
+
+
+_MESSAGES = {
+    Status.UNFINISHED: "The run has not finished.",
+    Status.TOLERANCE: "Stopped early: neither a global nor a local step promises more than `tol`.",
+    Status.BUDGET: "The budget `n_calls` is spent.",
+    Status.CALLBACK: "Stopped by a callback.",
+    Status.EXHAUSTED: "The space is exhausted: no allowed point is left to evaluate.",
+    Status.CONVERGED: "The local search has converged, and the selector explores no further.",
+    Status.ALL_FAILED: "Every evaluation failed.",
+}
+_MINIMA_SHOWN = 5
+
+
+class Result(OptimizeResult):  # type: ignore[misc]
+    """A `scipy.optimize.OptimizeResult` with scikit-optimize's fields as well.
+
+    Attributes:
+        x (list): The best point.
+        fun (float): Its value.
+        jac (ndarray): The gradient there, or None if it was not obtained.
+        success (bool): False if every evaluation failed or the run did not finish.
+        converged (bool): Whether a descent ended at `x` because it is a local minimum, to the
+            precision that the values allow. If not, `message` says why.
+        minima (list): The distinct local minima that descents converged to, best first, each
+            with `x` and `fun`.
+        status (Status): What ended the run.
+        message (str): The same in words.
+        nfev (int): Calls of `func`; `njev` and `nhev` count gradients and Hessians.
+        nit (int): Global and local steps.
+        cost (float): `nfev + gradient_cost * njev`.
+        x_iters (list): Every point, in the order of arrival.
+        func_vals (ndarray): Their values, `inf` for a failure.
+        failures (dict): The reason for each failure, by index.
+        step_kinds (list): For each point "given" (with `y0`), "initial", "informed", "global",
+            "local", "probe" (a finite difference) or "told" (never asked for).
+        costs (ndarray): The cost so far when each value arrived.
+        global_gains (ndarray): The EI at each step, NaN where none was sought.
+        local_gains (ndarray): The predicted local gain, likewise.
+        radii (ndarray): The trust region's radius in the unit cube, likewise.
+        models (list): A regressor for each step after the initial design.
+        space (skopt.space.Space): The space; `random_state` and `specs` are also as in
+            scikit-optimize.
+    """
+
+    @property
+    def history(self) -> dict[str, Any]:
+        """One column per dimension and per record of a step, ready for `pandas.DataFrame`."""
+        columns = {
+            "value": self.func_vals,
+            "kind": self.step_kinds,
+            "cost": self.costs,
+            "global_gain": self.global_gains,
+            "local_gain": self.local_gains,
+            "radius": self.radii,
+            "failure": [self.failures.get(i) for i in range(len(self.x_iters))],
+        }
+        points: dict[str, Any] = {}
+        for position, name in enumerate(self.space.dimension_names):
+            label = f"{name}_{position}" if name in columns or name in points else name
+            points[label] = [x[position] for x in self.x_iters]
+        return points | columns
+
+    def __repr__(self) -> str:
+        counts = [
+            f"{self.step_kinds.count(kind)} {kind}" for kind in dict.fromkeys(self.step_kinds)
+        ]
+        failed = f"; {len(self.failures)} failed" if self.failures else ""
+        minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
+        more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""
+        return (
+            f"  message: {self.message}\n"
+            f"converged: {self.converged}\n"
+            f"      fun: {self.fun!r}\n"
+            f"        x: {self.x}\n"
+            f"   minima: {', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}\n"
+            f"     cost: {self.cost:g} ({self.nfev} values, {self.njev} gradients)\n"
+            f"    steps: {', '.join(counts) or 'none'}{failed}"
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+
+def _portable(space: Any) -> Any:
+    """A copy for the result, which must pickle even if the constraint does not."""
+    constraint = space.constraint if pickles(space.constraint) else None
+    portable = copy.copy(space)
+    portable.dimensions, portable.constraint = list(map(copy.copy, space.dimensions)), constraint
+    return portable
+
+
+def make_result(search: Search, status: Status, **fields: Any) -> Result:
+    """A snapshot: it shares nothing that changes."""
+    ledger, calls = search.ledger, search.ledger.calls
+    best = min(calls, key=lambda call: call.value, default=None)
+    gradient = None if best is None else search.gradient_at(best)
+    kinds = [call.kind for call in calls]
+    is_over = status != Status.UNFINISHED
+    run = search.final_run(status == Status.TOLERANCE) if is_over else search.run
+    indices = distinct_minima(run)
+    minima = [search.call_of[i] for i in indices]
+    if converged := bool(best and indices and indices[0] == run.best):
+        minima[0] = best or minima[0]  # It may be a probe.
+    result = Result(
+        x=None if best is None else list(best.x),
+        fun=np.inf if best is None else best.value,
+        jac=None if gradient is None else gradient.copy(),
+        converged=converged,
+        minima=[OptimizeResult(x=list(call.x), fun=call.value) for call in minima],
+        nfev=ledger.nfev,
+        njev=ledger.njev,
+        nhev=ledger.nhev,
+        nit=kinds.count("global") + kinds.count("local"),
+        cost=ledger.cost,
+        x_iters=[list(call.x) for call in calls],
+        func_vals=np.array([call.value for call in calls]),
+        failures={i: call.failure for i, call in enumerate(calls) if call.failure},
+        step_kinds=kinds,
+        costs=np.array([call.cost_so_far for call in calls]),
+        global_gains=np.array([call.global_gain for call in calls]),
+        local_gains=np.array([call.local_gain for call in calls]),
+        radii=np.array([call.radius for call in calls]),
+        space=_portable(search.space.skopt),
+        **fields,
+    )
+    if any(call.seconds for call in calls):
+        result.log_time = np.log([call.seconds or np.nan for call in calls])
+    result = with_status(result, status)
+    if is_over and run.kept:
+        numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
+        why = "" if converged else shortfall(run, numbers)
+        remarks = result.message, why, scale_advice(run, search.space, converged)
+        result.message = " ".join(filter(None, remarks))
+    return result
+
+
+def with_status(result: Result, status: Status) -> Result:
+    message = _MESSAGES[status]
+    if result.failures and result.fun == np.inf and status != Status.UNFINISHED:
+        status = Status.ALL_FAILED
+        message = f"{_MESSAGES[status]} The first: {result.failures[0]}"
+    success = result.fun < np.inf and status != Status.UNFINISHED
+    return Result(result, success=success, status=status, message=message)

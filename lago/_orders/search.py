@@ -1,0 +1,299 @@
+"""A run in the user's units: what to evaluate next, what came back, and the budget."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+from attrs import evolve
+
+from lago._algorithm import algorithm, descent, endings
+from lago._algorithm.algorithm import Halt
+from lago._algorithm.composer import Composer
+from lago._algorithm.transitions import amend, record, settle, withdraw, without_region
+from lago._core.checks import LagoWarning
+from lago._core.interfaces import GlobalProposer
+from lago._core.records import Array, Evaluation, Flaw, Want
+from lago._core.run import Run, Step
+from lago._orders.differences import Stencil
+from lago._orders.gradients import WARNINGS, Gradients, Source
+from lago._orders.ledger import Call, Ledger
+from lago._orders.order_book import Order, OrderBook
+from lago._problem.space import Point, Space
+from lago.local import DerivativeFreeTrustRegion, TrustRegion
+
+_logger = logging.getLogger("lago")
+_NOT_SMOOTH = (
+    "The objective is not smooth at small scales: it is probably noisy or stepped. The search "
+    "goes on with a noise model; pass noise='gaussian' to start with one."
+)
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def _quietly(method: Callable[_P, _R]) -> Callable[_P, _R]:
+    """An objective may return 1e308. What overflows from it is checked where it matters."""
+
+    @wraps(method)
+    def quiet(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with np.errstate(all="ignore"):
+            return method(*args, **kwargs)
+
+    return quiet
+
+
+class Search:
+    """Turns the Composer's steps into orders, and results into its evaluations."""
+
+    def __init__(
+        self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float
+    ) -> None:
+        self.space, self.run = space, run
+        self.composer = self.active = composer  # As given, and as the gradients at hand allow
+        self.ledger = Ledger(gradient_cost, source is Source.WITH_VALUE)
+        self.book, self.gradients = OrderBook(space), Gradients(source)
+        self.evaluations: list[Evaluation] = []  # Only ever grows, so results can share it
+        self.call_of: list[Call] = []  # For each of those
+        self.calls_at: dict[bytes, Call] = {}
+        self._use_gradients(source.is_promised)
+
+    def _use_gradients(self, in_use: bool) -> None:
+        """Choose the local method. A region made by another one starts afresh."""
+        self.gradients.in_use, per_axis = in_use, self.gradients.source.probes_per_axis
+        before, self.active = self.active.local_proposer, self.composer
+        if not (in_use or per_axis) and self.composer.local_proposer == TrustRegion():
+            self.active = evolve(self.composer, local_proposer=DerivativeFreeTrustRegion())
+        n_probes = len(self.space.reals) * (per_axis or 1)
+        price = self.ledger.price("gradient") if in_use else n_probes * self.ledger.price("value")
+        task = evolve(self.run.task, gradient_cost=float(price), has_probes=not in_use)
+        self.run = evolve(self.run, task=task)
+        if self.run.starts and before != self.active.local_proposer:
+            self.run = without_region(self.run)
+
+    def begin_sitting(self, budget: float) -> None:
+        """The script starts, or starts again: perhaps with a `jac` that has been mended."""
+        self.ledger.budget, gradients = budget, self.gradients
+        if Flaw.WRONG in gradients.flaws:
+            self.gradients = Gradients(gradients.source, flaws=gradients.flaws - {Flaw.WRONG})
+            self._use_gradients(gradients.source.is_promised)
+
+    def use_global_proposer(self, proposer: GlobalProposer) -> None:
+        self.composer = evolve(self.composer, global_proposer=proposer)
+        self.active = evolve(self.active, global_proposer=proposer)
+        self.run = evolve(self.run, last_global=None)
+
+    @property
+    def budget_left(self) -> float:
+        """What is neither spent nor in flight."""
+        return self.ledger.left(self.book.wants)
+
+    def known(self, x: Point) -> Call | None:
+        return self.calls_at.get(self.space.key(x))
+
+    def queue_initial(self, points: list[Point]) -> None:
+        taken = {*self.calls_at, *(order.key for order in self.book.queue + self.book.pending)}
+        for x in points:
+            if (key := self.space.key(x)) not in taken:
+                taken.add(key)
+                self.book.add(x, Step(self.space.encode(x), "initial"))
+
+    @_quietly
+    def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
+        """A new order, which is pending from now on."""
+        book = self.book
+        while not book.queue:
+            if not self.ledger.affords(["value", *book.wants]):
+                return Halt.BUDGET
+            run = evolve(self.run, budget_left=self.budget_left)
+            outcome = algorithm.propose(self.active, run, may_stop, lie)
+            if isinstance(outcome, Halt):
+                return outcome
+            step, self.run = outcome
+            self._expand(step)
+            if self.run.flaw:
+                self._act_on(self.run.flaw)
+            if run.task.noise is None and self.run.task.noise is not None:
+                _warn(_NOT_SMOOTH)
+        if not self.ledger.affords([book.queue[0].wants, *book.wants]):
+            return Halt.BUDGET
+        book.pending.append(order := book.queue.pop(0))
+        if order.stencil is None and order.step not in self.run.pending:
+            self.run = evolve(self.run, pending=(*self.run.pending, order.step))
+        return order
+
+    @_quietly
+    def final_run(self, stopped_early: bool) -> Run:
+        """The run with its last result taken in, and judged if the early stop came first."""
+        run = descent.advanced(self.active, self.run)
+        return endings.with_live_region_judged(run) if stopped_early else run
+
+    def _expand(self, step: Step) -> None:
+        """Queue the orders that will answer `step`."""
+        is_on_request = self.gradients.in_use and not self.ledger.value_has_gradient
+        if step.index is None:
+            if call := self.known(x := self.space.decode(step.x, step.position)):
+                # A probe, or a point that the cube rounds differently: its value is known.
+                self._record(step, step.x, call)
+            else:
+                self.book.add(x, step)
+        elif step.kind == "hessian" or is_on_request:
+            self.book.add(self.call_of[step.index].x, step)
+        else:
+            self._queue_probes(step)
+
+    def _queue_probes(self, step: Step) -> None:
+        stencil = Stencil(step, self.run, self.gradients.source.probes_per_axis or 1)
+        for probe in map(stencil.step_to, stencil.points):
+            if call := self.known(x := self.space.decode(probe.x, probe.position)):
+                stencil.add(probe, self._evaluation(probe.x, call))
+            else:
+                self.book.add(x, probe, stencil)
+        if stencil.complete:
+            self._finish(stencil, stencil.gradient())
+
+    def _finish(self, stencil: Stencil, gradient: Array | None) -> None:
+        self.book.queue = [order for order in self.book.queue if order.stencil is not stencil]
+        if stencil.step in self.run.pending and stencil.step.index is not None:
+            cost = len(stencil.answers) * self.ledger.price("value")
+            self.run = amend(self.run, stencil.step.index, cost, gradient=gradient)
+            self.run = settle(self.run, stencil.step)
+
+    def withdraw(self, order: Order) -> None:
+        """Give up on a pending order. It may be made again."""
+        self.book.pending.remove(order)
+        if order.stencil is not None:
+            self.book.queue.insert(0, order)
+        else:
+            self.run = withdraw(self.run, order.step)
+
+    def find(self, x: Point, wants: Want) -> Order | None:
+        return self.book.find(x, wants, self.run.task)
+
+    @_quietly
+    def add_value(self, call: Call, gradient: Array | None) -> None:
+        """Take in a call, with the gradient that came with it."""
+        self.ledger.add(call, with_gradient=gradient is not None)
+        self.calls_at[self.space.key(call.x)] = call
+        _logger.debug("%s step to %s: %s", call.kind, call.x, call.failure or call.value)
+        order = self.book.claim(call.x, "value", self.run.task)
+        if call.kind != "probe":
+            self._record(order.step if order else None, self.space.encode(call.x), call)
+        in_cube = None if gradient is None else self._accept_gradient(call, gradient, 0.0)
+        if order and (stencil := order.stencil):
+            stencil.add(order.step, self._evaluation(self.space.encode(call.x), call))
+            # A probe that brings its own gradient is close enough to lend it.
+            if in_cube is not None or stencil.complete:
+                self._finish(stencil, stencil.gradient() if in_cube is None else in_cube)
+
+    def _evaluation(self, x: Array, call: Call) -> Evaluation:
+        kind = "told" if call.kind in ("given", "probe") else call.kind
+        gain = call.local_gain if kind == "local" else call.global_gain
+        cost, position = self.ledger.price("value"), self.space.position(call.x, x)
+        return Evaluation(
+            x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds, position=position
+        )
+
+    def _record(self, step: Step | None, x: Array, call: Call) -> None:
+        self.run = record(self.run, step, self._evaluation(x, call))
+        self.evaluations.append(self.run.history[-1])
+        self.call_of.append(call)
+        call.index = len(self.call_of) - 1
+
+    @_quietly
+    def add_gradient(self, x: Point, gradient: Array | None) -> None:
+        """Take in the gradient at an evaluated point; None if the user declines to give it."""
+        order = self.book.claim(x, "gradient", self.run.task)
+        if gradient is None:
+            assert order is not None
+            self.run = withdraw(self.run, order.step)
+            self._use_gradients(False)
+            return
+        self.ledger.njev += 1
+        in_cube = self._accept_gradient(
+            self._call_for(x, order), gradient, self.ledger.price("gradient")
+        )
+        if order is not None and in_cube is None and self.gradients.in_use:
+            self._queue_probes(order.step)
+        elif order is not None:
+            self.run = settle(self.run, order.step)
+
+    def _call_for(self, x: Point, order: Order | None) -> Call:
+        """The call that a derivative belongs to, which matters if `x` was told twice."""
+        index = order.step.index if order else None
+        return self.calls_at[self.space.key(x)] if index is None else self.call_of[index]
+
+    def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
+        """Store a gradient if it is any good, and return it in the cube's units."""
+        in_cube = self.space.gradient_in_cube(call.x, gradient) * self.run.gradient_factor
+        gradients, local = self.gradients, self.composer.local_proposer
+        if call.failure or Flaw.WRONG in gradients.flaws or not np.isfinite(in_cube).all():
+            return None
+        call.gradient = gradient
+        # A journal may hold gradients that this run has no means to ask for.
+        if not gradients.in_use and gradients.source.may_be_told:
+            self._use_gradients(True)
+        if call.index is not None:
+            self.run = amend(self.run, call.index, cost, gradient=in_cube)
+            # The default region puts the gradient to a direct test instead.
+            is_audited = isinstance(local, TrustRegion) and (local.thrifty or local.guard_curvature)
+            if not is_audited and gradients.contradicted(self.run, call.index):
+                self._act_on(Flaw.WRONG)
+                return None
+        return in_cube
+
+    def _act_on(self, flaw: Flaw) -> None:
+        self.run = run = evolve(self.run, flaw=None)
+        if flaw in self.gradients.flaws or not self.gradients.in_use:
+            return
+        self.gradients.flaws.add(flaw)
+        if flaw is Flaw.WRONG:
+            for call in self.ledger.calls:
+                call.gradient = None
+            history = tuple(evolve(e, gradient=None, hessian=None) for e in run.history)
+            run = evolve(run, history=history, requested=frozenset(), fitted_at=0, descents=())
+            self.run = without_region(run)
+            self._use_gradients(False)
+        _warn(WARNINGS[flaw].format(size=1 / run.gradient_factor))
+
+    @_quietly
+    def add_hessian(self, x: Point, hessian: Array) -> None:
+        order = self.book.claim(x, "hessian", self.run.task)
+        call = self._call_for(x, order)
+        self.ledger.nhev += 1
+        if call.index is not None and np.isfinite(hessian).all():
+            gradient = self.gradient_at(call)
+            gradient = np.zeros(len(x)) if gradient is None else gradient
+            in_cube = self.space.hessian_in_cube(x, gradient, hessian)
+            self.run = amend(self.run, call.index, 0.0, hessian=in_cube)
+        if order is not None:
+            self.run = settle(self.run, order.step)
+
+    def gradient_at(self, call: Call) -> Array | None:
+        """In the user's units: the one they gave, or else the one from probes."""
+        if call.gradient is not None or call.index is None:
+            return call.gradient
+        in_cube = self.run.history[call.index].gradient
+        return None if in_cube is None else self.space.gradient_from_cube(call.x, in_cube)
+
+    @_quietly
+    def wants_gradient(self, x: Point, value: float | None) -> bool:
+        if self.ledger.value_has_gradient or self.find(x, "gradient"):
+            return True
+        if not self.gradients.in_use:
+            # Whoever asks has one, and the first that is told says so.
+            return (
+                self.gradients.source is Source.UNKNOWN and Flaw.WRONG not in self.gradients.flaws
+            )
+        order = self.find(x, "value")
+        kind = order.step.purpose if order else "told"
+        if value is None:
+            return self.active.gradient_everywhere or kind == "local"
+        evaluation = self._evaluation(self.space.encode(x), Call(x, value, kind))
+        run = record(self.run, order.step if order else None, evaluation)
+        return algorithm.wants_gradient(self.active, evolve(run, budget_left=self.budget_left))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, LagoWarning, stacklevel=4)

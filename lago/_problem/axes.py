@@ -1,0 +1,164 @@
+"""One dimension of the user's space, and its columns in the unit cube.
+
+The columns are those of scikit-optimize's normalised transform, so its plots can query our models.
+"""
+
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lago._core.records import EPSILON, Array
+
+
+class Axis(ABC):
+    width = 1
+
+    @abstractmethod
+    def quantile(self, fractions: Array) -> Array:
+        """Columns (n, width) that follow the prior if `fractions` are uniform."""
+
+    @abstractmethod
+    def snap(self, columns: Array) -> Array:
+        """The nearest columns that stand for a value."""
+
+    @abstractmethod
+    def decode(self, columns: Array) -> Any:
+        """The value that one point's columns stand for."""
+
+    @abstractmethod
+    def encode(self, value: Any) -> Array:
+        """The columns of a value. Raises ValueError if it is not in the dimension."""
+
+
+class RealAxis(Axis):
+    def __init__(self, low: float, high: float, logarithmic: bool, dtype: Any) -> None:
+        self.low, self.high, self.logarithmic, self.dtype = low, high, logarithmic, np.dtype(dtype)
+        self.span = np.log(high) - np.log(low) if logarithmic else high - low
+
+    @property
+    def anchor(self) -> float:
+        """The value that positions are measured from."""
+        return self.low if self.logarithmic else min(max(0.0, self.low), self.high)
+
+    def position(self, value: float) -> float:
+        if self.logarithmic:
+            return float(self.encode(value)[0])
+        return (float(value) - self.anchor) / float(self.span)
+
+    def at_position(self, position: float, column: Array) -> Any:
+        """The value at a position, of which `column` is the rounding."""
+        at_bound = position in (self.position(self.low), self.position(self.high))
+        if self.logarithmic or self.dtype != float or at_bound:
+            return self.decode(column)
+        return min(max(self.anchor + position * float(self.span), self.low), self.high)
+
+    def spacing(self, position: float) -> float:
+        relative = float(np.finfo(self.dtype).eps)
+        if self.logarithmic:
+            return relative / float(self.span) + EPSILON
+        return relative * abs(self.anchor / float(self.span) + position)
+
+    def _stretch(self, units: Array) -> Array:
+        if self.logarithmic:
+            values = np.exp(np.log(self.low) + units * self.span)
+        else:
+            values = self.low + units * self.span
+        inside = np.minimum(np.maximum(values, self.low), self.high)
+        return np.where(units >= 1, self.high, np.where(units <= 0, self.low, inside))
+
+    def _values(self, units: Array) -> Array:
+        values = self._stretch(units)
+        if self.dtype == float:
+            return values
+        # Rounding to a short float must not cross a bound.
+        short = values.astype(self.dtype)
+        outside = (short.astype(float) < self.low) | (short.astype(float) > self.high)
+        inward = np.nextafter(short, self.dtype.type((self.low + self.high) / 2))
+        return np.where(outside, inward, short).astype(float)
+
+    def _units(self, values: Array) -> Array:
+        offsets = np.log(values) - np.log(self.low) if self.logarithmic else values - self.low
+        return np.minimum(np.maximum(offsets / self.span, 0.0), 1.0)
+
+    def quantile(self, fractions: Array) -> Array:
+        return self.snap(fractions[:, None])
+
+    def snap(self, columns: Array) -> Array:
+        return self._units(self._values(columns))
+
+    def decode(self, columns: Array) -> Any:
+        value = self._values(columns)[0]
+        return self.dtype.type(value) if self.dtype.itemsize < 8 else value.item()
+
+    def encode(self, value: Any) -> Array:
+        if not (isinstance(value, Real) and self.low <= float(value) <= self.high):
+            raise ValueError(f"{value!r} is not a number in [{self.low}, {self.high}]")
+        if self.logarithmic:
+            return self._units(np.array([value], dtype=float))
+        # The same as `_units`, which is slow on one number.
+        return np.array([(float(value) - self.low) / self.span])
+
+    def derivatives(self, value: float) -> tuple[float, float]:
+        """The first and second derivative of the value in its column."""
+        return (value * self.span, value * self.span**2) if self.logarithmic else (self.span, 0.0)
+
+
+class IntegerAxis(RealAxis):
+    def _values(self, units: Array) -> Array:
+        return np.round(self._stretch(units))
+
+    def quantile(self, fractions: Array) -> Array:
+        # Half a step beyond each end, or rounding would give the ends half the weight.
+        wider = RealAxis(self.low - 0.5, self.high + 0.5, self.logarithmic, float)
+        return self._units(np.clip(np.round(wider._stretch(fractions)), self.low, self.high))[
+            :, None
+        ]
+
+    def decode(self, columns: Array) -> Any:
+        value = int(self._values(columns)[0])
+        return value if self.dtype == np.int64 else self.dtype.type(value)
+
+    def encode(self, value: Any) -> Array:
+        columns = super().encode(value)
+        if value != int(value):
+            raise ValueError(f"{value!r} is not an integer; for a Real dimension, write floats")
+        return columns
+
+
+class CategoricalAxis(Axis):
+    """One-hot, except that two categories share a column and a single one needs none."""
+
+    def __init__(self, categories: tuple[Any, ...], prior: Any) -> None:
+        self.categories = categories
+        self.cumulative = np.cumsum(prior) / np.sum(prior)
+        self.codes = np.eye(len(categories))[:, (len(categories) <= 2) :]
+        self.width = self.codes.shape[1]
+
+    def _indices(self, columns: Array) -> Any:
+        return (columns @ self.codes.T - self.codes.sum(axis=1) / 2).argmax(axis=-1)
+
+    def index(self, value: Any) -> int:
+        # Exact types first, since True == 1.
+        for strict in (True, False):
+            for i, category in enumerate(self.categories):
+                if (type(category) is type(value) or not strict) and (
+                    category is value or np.array_equal(category == value, True)
+                ):
+                    return i
+        raise ValueError(f"{value!r} is not one of {list(self.categories)}")
+
+    def quantile(self, fractions: Array) -> Array:
+        return np.asarray(
+            self.codes[np.searchsorted(self.cumulative[:-1], fractions, side="right")]
+        )
+
+    def snap(self, columns: Array) -> Array:
+        return np.asarray(self.codes[self._indices(columns)])
+
+    def decode(self, columns: Array) -> Any:
+        return self.categories[self._indices(columns)]
+
+    def encode(self, value: Any) -> Array:
+        return np.asarray(self.codes[self.index(value)])

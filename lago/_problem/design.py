@@ -1,0 +1,81 @@
+"""The initial design."""
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+from scipy.stats import qmc
+from skopt.utils import cook_initial_point_generator
+
+from lago._core.checks import MAX_EVALUATIONS, check_count
+from lago._core.records import Array, Task
+from lago._core.run import Run
+from lago._problem.space import Point, Space
+
+
+def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
+    name, size = "n_initial_points", n_initial_points
+    if n_random_starts is not None:
+        warnings.warn(
+            "`n_random_starts` is now `n_initial_points`", DeprecationWarning, stacklevel=3
+        )
+        name, size = "n_random_starts", n_random_starts
+    return None if size is None else check_count(name, size, 0, MAX_EVALUATIONS)
+
+
+def _sampler(generator: Any) -> Any:
+    """Our own Latin hypercube as "lhs", None for uniform points, or a scikit-optimize sampler."""
+    if generator is None or generator == "lhs":
+        return "lhs"
+    try:
+        return cook_initial_point_generator(copy.deepcopy(generator))
+    except ValueError as error:
+        raise ValueError(f"`initial_point_generator`: {error}") from None
+
+
+@frozen
+class Design:
+    """The points that come on top of `x0`, of which `n_given` have their values."""
+
+    space: Space
+    sampler: Any = field(converter=_sampler)
+    requested: int | None
+    per_dim: int
+    value_cost: float
+    x0: list[Point]
+    n_given: int
+
+    def size(self, budget: float) -> int:
+        """The default takes at most half of what `x0` leaves of the budget."""
+        if self.requested is not None:
+            return self.requested
+        default = self.per_dim * sum(axis.width > 0 for axis in self.space.axes)
+        left = budget / self.value_cost - (len(self.x0) - self.n_given)
+        return max(int(min(default, left / 2)), 0 if self.x0 else 1)
+
+    def check(self, task: Task, budget: float) -> None:
+        needed = (self.size(budget) + len(self.x0) - self.n_given) * self.value_cost
+        if budget < needed:
+            raise ValueError(f"Expected `n_calls` >= {math.ceil(needed)}, got {budget:g}")
+        is_bare = self.space.constraints and not self.x0
+        if is_bare and Run(task).random_open_point(np.random.default_rng(0)) is None:
+            raise ValueError("`space_constraint` allows none of many random points; give `x0`")
+
+    def first_run(self, task: Task, budget: float, seed: int) -> Run:
+        guess = self.space.encode(self.x0[0]) if len(self.x0) == 1 else None
+        n_initial, design = len(self.x0) + self.size(budget), self._points(budget, seed)
+        return Run(task, seed=seed, n_initial=n_initial, design=design, guess=guess)
+
+    def _points(self, budget: float, seed: int) -> tuple[Array, ...]:
+        rng, size, d = np.random.default_rng(seed), self.size(budget), len(self.space.axes)
+        if self.sampler is None or size == 0:
+            fractions = rng.random((size, d))
+        elif self.sampler == "lhs":
+            fractions = qmc.LatinHypercube(d, seed=rng).random(size)
+        else:
+            # These samplers change the dimensions they are given, so they get a plain cube.
+            fractions = self.sampler.generate([(0.0, 1.0)] * d, size, int(rng.integers(2**31)))
+        return tuple(self.space.quantile(np.array(fractions, dtype=float)))

@@ -1,0 +1,1 @@
+"""Calls the objective: `lago_minimize` and its loop. It may use `_ask_tell` and below."""

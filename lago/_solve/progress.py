@@ -1,0 +1,42 @@
+"""What `verbose=True` shows."""
+
+import sys
+import time
+
+from tqdm import tqdm
+
+from lago._orders.result import Result
+
+_LOG_SECONDS = 10.0
+_FORMAT = "cost {n:g}/{total:g} |{bar}| {elapsed}{postfix}"
+
+
+class Progress:
+    """A live bar on a terminal or in a notebook, and whole lines in a log file."""
+
+    def __init__(self, budget: float) -> None:
+        self.budget = budget
+        self.started, self.logged = time.monotonic(), -_LOG_SECONDS
+        live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self.bar = tqdm(total=budget, bar_format=_FORMAT, miniters=0) if live else None
+
+    def show(self, result: Result, last: bool = False) -> None:
+        status = f"best {result.fun:.10g}"
+        if result.step_kinds:
+            status += f", {result.step_kinds[-1]} step"
+        elapsed = time.monotonic() - self.started
+        if self.bar is not None:
+            self.bar.set_postfix_str(status, refresh=False)
+            self.bar.update(result.cost - self.bar.n)
+        elif last or elapsed - self.logged >= _LOG_SECONDS:
+            self.logged = elapsed
+            line = tqdm.format_meter(
+                result.cost, self.budget, elapsed, ascii=True, bar_format=_FORMAT, postfix=status
+            )
+            print(line, file=sys.stderr, flush=True)
+
+    def close(self, result: Result) -> None:
+        self.show(result, last=True)
+        if self.bar is not None:
+            self.bar.close()
+        print(result.message, file=sys.stderr, flush=True)

@@ -1,0 +1,101 @@
+"""The region of a descent without a gradient: a quadratic fitted to the nearest values."""
+
+import numpy as np
+from attrs import evolve, frozen
+
+from lago._core.records import Array, Evaluation, Task
+from lago.local._region import QuadraticRegion
+
+# Prior variances of the model's terms, in units of the radius and of the Hessian's change. The
+# gradient is all but free. Cubic terms, and a remainder of their size, blur the distant points.
+_GRADIENT_VARIANCE = 1e4
+_CUBIC_VARIANCE = 3e-4
+_REMAINDER_SHARE = 0.01
+# A value this many times as steep as most is a cliff or a penalty, not curvature.
+_CLIFF = 1e4
+# The points cover a direction if their unit vectors' squares along it sum to this.
+_COVERED = 0.05
+# No smooth function is this many times as steep over a short step as over far longer ones.
+_NOISY_SLOPE = 30
+
+
+@frozen(eq=False)
+class FittedRegion(QuadraticRegion):
+    handed_over: bool = False  # From a gradient that led no further
+
+    def noise_shown_by(self, trial: Evaluation, task: Task) -> float:
+        """The size of the noise or of the steps that this trial reveals, or 0.
+
+        A smooth function changes in proportion to a very short step. Noise changes as much as
+        over a far longer one, and a stepped function not at all.
+        """
+        if trial.failed:
+            return 0.0
+        *earlier, new = misses = self.with_miss(trial)
+        if new.change == 0:
+            # One tie can be a step to the mirror image.
+            ties = [miss for miss in misses if miss.change == 0]
+            if len(ties) < 2:
+                return 0.0
+            return max(max(tie.promise, self.spread * tie.length**2) for tie in ties)
+        longer = sorted(
+            (m for m in earlier if m.length >= 100 * new.length), key=lambda m: m.length
+        )
+        slope = max((m.change / m.length for m in longer[:3]), default=np.inf)
+        is_short = self.shortness(self.step_to(trial), task) >= 1
+        return new.change if is_short and new.change > _NOISY_SLOPE * slope * new.length else 0.0
+
+
+def refitted(region: FittedRegion, task: Task) -> FittedRegion:
+    """With the nearest neighbours only, and the model through them."""
+    d, centre, frame = int(task.continuous.sum()), region.centre, region.frame
+    known = list(dict.fromkeys(e for e in region.neighbours if not e.failed))
+    offsets = np.array([region.step_to(e) for e in known])
+    distances = task.distance(offsets, np.zeros(task.n_dims), frame.scale)
+    wanted = int(1.5 * min((d + 1) * (d + 2) // 2, 8 * d))
+    chosen = [i for i in np.argsort(distances) if 0 < distances[i] < np.inf][:wanted]
+    if not chosen or region.radius == 0:
+        return evolve(region, neighbours=(centre,))
+    nearest, offsets = [known[i] for i in chosen], offsets[chosen]
+    extents = region.radius * frame.scale
+    rises = np.array([e.value for e in nearest]) - centre.value
+    z = offsets / extents
+    products = z @ z.T
+    squares = products.diagonal()
+    cubic = products**3 + np.diag(_REMAINDER_SHARE * squares**3)
+    covariance = _GRADIENT_VARIANCE * products + products**2 + _CUBIC_VARIANCE * cubic
+    steepness = np.abs(rises) / np.maximum(squares, np.sqrt(squares))
+    usable = (
+        steepness <= _CLIFF * np.quantile(steepness, 0.3) if steepness.all() else steepness < np.inf
+    )
+    scale = usable / np.sqrt(covariance.diagonal())
+    residuals = rises - (offsets @ region.hessian * offsets).sum(axis=1) / 2
+    matrix = covariance * scale * scale[:, None] + 1e-13 * np.eye(len(z))
+    weights = scale * np.linalg.solve(matrix, scale * residuals)
+    return evolve(
+        region,
+        neighbours=(centre, *nearest),
+        gradient=_GRADIENT_VARIANCE * weights @ z / extents,
+        hessian=region.hessian + 2 * (z.T * weights) @ z / np.outer(extents, extents),
+    )
+
+
+def widest_gap(region: QuadraticRegion, task: Task) -> Array | None:
+    """A step in the direction that the close neighbours say least about, if that is little."""
+    movable, extents = task.continuous, region.radius * region.frame.scale
+    z = (np.array([region.step_to(e) for e in region.neighbours]) / extents)[:, movable]
+    lengths = np.linalg.norm(z, axis=1, keepdims=True)
+    # Unit vectors, fading beyond a few radii.
+    directions = z / np.maximum(lengths, 1e-3) / np.maximum(1, lengths / 4) ** 2
+    coverage, axes = np.linalg.eigh(directions.T @ directions)
+    if coverage[0] > _COVERED:
+        return None
+    direction = np.zeros(task.n_dims)
+    direction[movable] = axes[:, 0]
+    room = region.frame.room(region.centre)
+    sides = [np.clip(sign * direction * extents, *room) for sign in (1, -1)]
+    reach = [abs(step / extents @ direction) for step in sides]
+    step = max(
+        (x for x, r in zip(sides, reach, strict=True) if r >= 0.7 * max(reach)), key=region.gain
+    )
+    return step if region.frame.resolves(step, region.centre, task) else None

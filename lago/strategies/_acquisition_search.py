@@ -1,0 +1,199 @@
+"""Maximises an acquisition outside the trust region: many candidates, then a short climb."""
+
+import numpy as np
+from attrs import evolve, field, frozen
+from attrs.validators import is_callable, optional
+from scipy.spatial.distance import cdist
+
+from lago._core.checks import count, number
+from lago._core.contracts import require
+from lago._core.interfaces import GlobalProposer
+from lago._core.posterior import Posterior
+from lago._core.records import Array, Proposal
+from lago._core.run import Run
+from lago.strategies._acquisitions import EI, LCB, Acquisition
+
+# EI keeps one step in this many, in case a gain that looks negligible is not.
+_EI_TURN = 4
+# With noise it keeps more, since no descent follows and repeats are what refines the minimum.
+_NOISY_EI_TURN = 2
+
+
+@frozen(kw_only=True)
+class AcquisitionSearch(GlobalProposer):
+    """Proposes the maximiser of an acquisition. Whichever that is, the gain reported is EI.
+
+    Points whose nearest evaluation failed are passed over while there are others.
+
+    Attributes:
+        acquisition: `EI()`, `PI()`, `LCB()`, or any function of the arrays mean and deviation
+            and the best value that returns an array of scores, higher being better.
+        n_candidates: How many points are scored; by default 150 + 15·d.
+        n_starts: How many of the best then climb the score's gradient, all at once.
+        n_climbs: The steps of that climb; 0 only samples.
+        per_second: Subtract the logarithm of the expected duration from the score, which
+            divides `EI` and `PI` by it.
+        fill_below: Once there is a region, and no candidate's EI reaches this share of the gap
+            from the best to the median value, three steps in four go to the emptiest place
+            instead. With noise every other step does, if the model is surer of the best
+            candidate than one evaluation would be. It applies only to plain `EI()`; 0 turns it off.
+    """
+
+    acquisition: Acquisition = field(default=EI(), validator=is_callable())
+    n_candidates: int | None = field(default=None, validator=optional(count(1)))
+    n_starts: int = field(default=5, validator=count(1))
+    n_climbs: int = field(default=4, validator=count())
+    per_second: bool = False
+    fill_below: float = field(default=1e-6, validator=number())
+
+    def propose_first(
+        self, posterior: Posterior, run: Run, rng: np.random.Generator
+    ) -> Proposal | None:
+        """The minimiser of the mean."""
+        return evolve(self, acquisition=LCB(0.0), per_second=False).propose(posterior, run, rng)
+
+    def propose(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
+        best = float(run.values.min())
+        if posterior.noise:
+            # The lowest noisy value is mostly luck.
+            best = float(posterior.mean(run.points[np.argsort(run.values)[:20]]).min())
+        points = self._candidates(run, rng)
+        if len(points) == 0:
+            return None
+        mean, std = posterior.predict(points)
+        scores = self._score(mean, std, best) + self._bias(points, run)
+        fills = self._fills(scores, std, posterior.noise, run)
+        if fills and (x := self._emptiest(run, rng)) is not None:
+            memory = run.last_global.memory if run.last_global else None
+            return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory)
+        starts = []
+        for i in np.argsort(-scores, kind="stable"):
+            if run.is_open(points[i]):
+                starts.append(i)
+            if len(starts) == self.n_starts:
+                break
+        if not starts:
+            return None
+        peaks, heights = self._climb(points[starts], posterior, run, best)
+        ranked = np.vstack([peaks[np.argsort(-heights, kind="stable")], points[starts[:1]]])
+        x = next(x for x in ranked if run.is_open(x))
+        return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory=peaks)
+
+    def _fills(self, scores: Array, std: Array, noise: float, run: Run) -> bool:
+        """A model that expects nothing can only be proved wrong, and that is likeliest far away."""
+        plain = self.acquisition == EI() and not self.per_second
+        n_points = len(run.history) + len(run.pending)
+        turn = _EI_TURN if run.task.noise is None else _NOISY_EI_TURN
+        if not (plain and self.fill_below) or run.region is None or n_points % turn == 0:
+            return False
+        if run.task.noise is not None:
+            # Noise keeps EI from decaying at a known minimum, so its size says nothing.
+            return bool(std[scores.argmax()] < noise)
+        return bool(np.exp(scores.max()) < self.fill_below * run.spread)
+
+    def _emptiest(self, run: Run, rng: np.random.Generator) -> Array | None:
+        """Of random points outside the region, the farthest from all that are taken."""
+        points = run.task.sample(self._n_candidates(run), rng)
+        taken = np.vstack([run.points, *(step.x for step in run.pending)])
+        # Left to distance alone the walls would win, where a point sees half as much.
+        to_wall = np.minimum(points, 1 - points)[:, run.task.continuous].min(axis=1, initial=1)
+        gaps = np.minimum(cdist(points, taken).min(axis=1), 3 * to_wall)
+        usable = run.is_outside(points) & (self._bias(points, run) == 0)
+        ranked = points[usable][np.argsort(-gaps[usable], kind="stable")]
+        return next((x for x in ranked if run.is_open(x)), None)
+
+    def _n_candidates(self, run: Run) -> int:
+        return self.n_candidates or 150 + 15 * run.task.n_dims
+
+    def _score(self, mean: Array, std: Array, best: float) -> Array:
+        scores = np.asarray(self.acquisition(mean, std, best), dtype=float)
+        holds = scores.shape == mean.shape and not np.isnan(scores).all()
+        require(holds, self, "its acquisition must return a number for each point, shape (n,)")
+        return np.where(np.isfinite(scores), scores, np.where(scores > 0, 1e300, -1e300))
+
+    def _bias(self, points: Array, run: Run) -> Array | float:
+        """What the history adds to the score: likely failures, and durations."""
+        failed = run.values == np.inf
+        if not (failed.any() or self.per_second):
+            return 0.0
+        distances = cdist(points, run.points, "sqeuclidean")
+        bias = np.where(failed[distances.argmin(axis=1)], -1e301, 0.0)
+        timed = [i for i, e in enumerate(run.history) if e.seconds] if self.per_second else []
+        if timed:
+            weights = 1 / (distances[:, timed] + 1e-12) ** 2
+            bias -= (
+                weights @ np.log([run.history[i].seconds or 1 for i in timed]) / weights.sum(axis=1)
+            )
+        return bias
+
+    def _candidates(self, run: Run, rng: np.random.Generator) -> Array:
+        task, d, n = run.task, run.task.n_dims, self._n_candidates(run)
+        uniform = task.sample(n - 2 * (n // 3), rng)
+        # Near good points, at every scale: late in a run the score's peaks are narrow.
+        ranked = np.array(run.kept)[np.argsort(run.values[list(run.kept)])]
+        origins = run.points[ranked[(len(ranked) * rng.random(n // 3) ** 3).astype(int)]]
+        near = origins + 10 ** rng.uniform(-3.2, -0.5, (n // 3, 1)) * rng.normal(size=origins.shape)
+        # The best point with a coordinate or two redrawn, which uniform points never are.
+        redrawn = rng.random((n // 3, d)) < 0.5 / d
+        redrawn[np.arange(n // 3), rng.integers(d, size=n // 3)] = True
+        crossed = np.where(redrawn, task.sample(n // 3, rng), run.points[run.best])
+        groups = [uniform, near, crossed]
+        if run.last_global is not None and run.last_global.memory is not None:
+            groups.append(run.last_global.memory)
+        points = task.snap(np.vstack(groups))
+        outside = run.is_outside(points)
+        if run.region is not None and not outside.any():
+            # If anything lies outside the ball, the farthest corner does.
+            centre = run.region.centre.x
+            points = np.where(task.continuous, centre < 0.5, centre)[None]
+            outside = run.is_outside(points)
+        return points[outside]
+
+    def _climb(
+        self, points: Array, posterior: Posterior, run: Run, best: float
+    ) -> tuple[Array, Array]:
+        """Gradient ascent with a secant step length for each point, kept outside the region."""
+
+        def survey(at: Array) -> tuple[Array, Array]:
+            mean, std, mean_gradient, std_gradient = posterior.predict_with_gradients(at)
+            # Differences in mean and deviation spare an acquisition its own derivatives.
+            h = np.maximum(1e-6 * std, 1e-14 * np.abs(mean) + 1e-300)
+            means, stds = (
+                np.concatenate([mean, mean + h, mean]),
+                np.concatenate([std, std, std + h]),
+            )
+            score, by_mean, by_std = self._score(means, stds, best).reshape(3, -1, 1)
+            with np.errstate(over="ignore", invalid="ignore"):
+                slope = (by_mean - score) * (mean_gradient / h[:, None])
+                slope += (by_std - score) * (std_gradient / h[:, None])
+            blocked = ((at <= 0) & (slope < 0)) | ((at >= 1) & (slope > 0)) | ~run.task.continuous
+            slope = np.where(blocked | ~(np.abs(slope) < 1e150), 0.0, slope)
+            return score[:, 0] + self._bias(at, run), slope
+
+        heights, slopes = survey(points)
+        lengths = np.full(len(points), 0.05 * float(np.min(posterior.lengthscale)))
+        for _ in range(self.n_climbs if run.task.continuous.any() else 0):
+            norms = np.sqrt((slopes**2).sum(axis=1)) + 1e-300
+            trials = _pushed_out(points + (slopes / norms[:, None]) * lengths[:, None], run)
+            new_heights, new_slopes = survey(trials)
+            better = (new_heights > heights) & run.is_outside(trials)
+            better &= [run.task.allows(x) for x in trials]
+            moves = trials - points
+            bend = (
+                np.maximum(((slopes - new_slopes) * moves).sum(axis=1), 0) + 1e-150 * norms + 1e-300
+            )
+            secant = (moves**2).sum(axis=1) * np.sqrt((new_slopes**2).sum(axis=1)) / bend
+            lengths = np.where(better, np.minimum(secant, 4 * lengths), lengths / 4)
+            points = np.where(better[:, None], trials, points)
+            slopes = np.where(better[:, None], new_slopes, slopes)
+            heights = np.where(better, new_heights, heights)
+        return points, heights
+
+
+def _pushed_out(points: Array, run: Run) -> Array:
+    """Points inside the region move straight out to its surface; then all into the cube."""
+    if run.region is not None:
+        centre, radius = run.region.centre.x, run.region.radius * (1 + 1e-9)
+        stretch = radius / np.maximum(run.task.distance(points, centre), 1e-100)[:, None]
+        points = np.where(stretch > 1, centre + stretch * (points - centre), points)
+    return np.clip(points, 0.0, 1.0)
