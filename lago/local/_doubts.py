@@ -77,7 +77,8 @@ def settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
         return handed_over(region, task)
     steps = SLACK * region.frame.shortest(region.centre, task)
     doubtful = doubtful_axes(region.centre, region.neighbours, task, region.tolerance, steps)
-    if not verdict:
+    # Only a start that the user chose, before any other value is known, is symmetric.
+    if not (verdict or region.spread):
         doubtful |= _confined(region, task)
     if verdict is Ending.CONVERGED or not doubtful.any():
         return region.finished(Ending.CONVERGED, task)
