@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +16,7 @@ from lago._ask_tell import options
 from lago._ask_tell.intake import Intake, read_call, read_given
 from lago._ask_tell.threads import blas_threads
 from lago._checkpoint.recorder import Recorder
-from lago._core.checks import MAX_EVALUATIONS, LagoWarning, check_choice, check_count
+from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, warn
 from lago._core.interfaces import GlobalProposer
 from lago._core.records import Array, Want
 from lago._core.run import Run
@@ -203,18 +202,13 @@ class Optimizer:
             self._asked_at[order] = len(search.ledger.calls) + size
             points.append(order.x)
         if 0 < len(points) < size:
-            message = f"Only {len(points)} of the {size} points can be asked for now."
-            warnings.warn(message, LagoWarning, stacklevel=3)
+            warn(f"Only {len(points)} of the {size} points can be asked for now.")
         if points:
             return points
         if self._halt is Halt.BUDGET:
             raise RuntimeError("The budget `n_calls` is spent, or in flight")
         # `BayesSearchCV` asks a fixed number of times, however small the space.
-        warnings.warn(
-            "No new point is left. The objective has been evaluated at this one before.",
-            LagoWarning,
-            stacklevel=3,
-        )
+        warn("No new point is left. The objective has been evaluated at this one before.")
         return [search.book.pending[0].x if search.book.pending else self.get_result().x] * size
 
     def wants_gradient(self, x: Any, y: Any = None) -> bool:

@@ -1,7 +1,6 @@
 """Turns scikit-optimize's options and ours into a `Composer` and plain settings."""
 
 import copy
-import warnings
 from numbers import Integral
 from typing import Any, Literal
 
@@ -13,11 +12,11 @@ from skopt.utils import cook_estimator
 from lago._algorithm.composer import Composer
 from lago._core.checks import (
     MAX_EVALUATIONS,
-    LagoWarning,
     check_choice,
     check_count,
     check_number,
     pickles,
+    warn,
 )
 from lago._core.interfaces import GlobalProposer, Surrogate
 from lago._core.records import Mask
@@ -114,9 +113,7 @@ def read_global_proposer(
         check_choice("acq_func", acq_func, _ACQUISITIONS, "In place of 'MES' or 'PVRS', use 'EI'.")
     for name in settings:
         if callable(acq_func) or name not in _ACQUISITIONS[acq_func]:
-            warnings.warn(
-                f"`{name}` has no effect on acq_func={acq_func!r}", LagoWarning, stacklevel=4
-            )
+            warn(f"`{name}` has no effect on acq_func={acq_func!r}")
     search = evolve(proposer, **fields)
     if acq_func is None or callable(acq_func):
         return evolve(search, acquisition=acq_func or search.acquisition)

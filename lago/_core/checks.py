@@ -1,7 +1,9 @@
 """Checks of arguments, with messages that name them."""
 
+import inspect
 import math
 import pickle
+import warnings
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
@@ -13,6 +15,14 @@ MAX_EVALUATIONS = 20_000
 
 class LagoWarning(UserWarning):
     """The objective or an option is probably not what its author meant. The run goes on."""
+
+
+def warn(message: str, category: type[Warning] = LagoWarning) -> None:
+    """A warning that points at the user's line, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("lago."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:

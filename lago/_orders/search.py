@@ -1,7 +1,6 @@
 """A run in the user's units: what to evaluate next, what came back, and the budget."""
 
 import logging
-import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
@@ -13,7 +12,7 @@ from lago._algorithm import algorithm, descent, endings
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
 from lago._algorithm.transitions import amend, record, settle, withdraw, without_region
-from lago._core.checks import LagoWarning
+from lago._core.checks import warn
 from lago._core.interfaces import GlobalProposer
 from lago._core.records import Array, Evaluation, Flaw, Want
 from lago._core.run import Run, Step
@@ -115,7 +114,7 @@ class Search:
             if self.run.flaw:
                 self._act_on(self.run.flaw)
             if run.task.noise is None and self.run.task.noise is not None:
-                _warn(_NOT_SMOOTH)
+                warn(_NOT_SMOOTH)
         if not self.ledger.affords([book.queue[0].wants, *book.wants]):
             return Halt.BUDGET
         book.pending.append(order := book.queue.pop(0))
@@ -255,7 +254,7 @@ class Search:
             run = evolve(run, history=history, requested=frozenset(), fitted_at=0, descents=())
             self.run = without_region(run)
             self._use_gradients(False)
-        _warn(WARNINGS[flaw].format(size=1 / run.gradient_factor))
+        warn(WARNINGS[flaw].format(size=1 / run.gradient_factor))
 
     @_quietly
     def add_hessian(self, x: Point, hessian: Array) -> None:
@@ -293,7 +292,3 @@ class Search:
         evaluation = self._evaluation(self.space.encode(x), Call(x, value, kind))
         run = record(self.run, order.step if order else None, evaluation)
         return algorithm.wants_gradient(self.active, evolve(run, budget_left=self.budget_left))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, LagoWarning, stacklevel=4)

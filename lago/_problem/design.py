@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from attrs import field, frozen
 from scipy.stats import qmc
 from skopt.utils import cook_initial_point_generator
 
-from lago._core.checks import MAX_EVALUATIONS, check_count
+from lago._core.checks import MAX_EVALUATIONS, check_count, warn
 from lago._core.records import Array, Task
 from lago._core.run import Run
 from lago._problem.space import Point, Space
@@ -19,9 +18,7 @@ from lago._problem.space import Point, Space
 def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
     name, size = "n_initial_points", n_initial_points
     if n_random_starts is not None:
-        warnings.warn(
-            "`n_random_starts` is now `n_initial_points`", DeprecationWarning, stacklevel=3
-        )
+        warn("`n_random_starts` is now `n_initial_points`", DeprecationWarning)
         name, size = "n_random_starts", n_random_starts
     return None if size is None else check_count(name, size, 0, MAX_EVALUATIONS)
 

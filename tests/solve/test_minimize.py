@@ -328,3 +328,12 @@ def test_scipys_callback_can_stop_and_what_we_lack_is_refused():
         minimize(
             q, [0.5], method=scipy_method, bounds=[(0, 1)], constraints={"type": "eq", "fun": q}
         )
+
+
+@pytest.mark.parametrize(
+    "options", [{"acq_func": "EI", "kappa": 2.0}, {"n_random_starts": 3}, {"jac": lambda x: [1, 1]}]
+)
+def test_a_warning_points_at_the_users_line(options):
+    with pytest.warns((UserWarning, DeprecationWarning)) as caught:
+        lago_minimize(lambda x: -sum(x), [(0.0, 1.0)] * 2, n_calls=40, random_state=0, **options)
+    assert {warning.filename for warning in caught} == {__file__}
