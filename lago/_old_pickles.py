@@ -5,7 +5,7 @@ Nothing else in the package knows of them. Importing this module is what install
 
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -14,7 +14,7 @@ import attrs
 
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
-from lago._core.records import Evaluation, Flaw, Proposal
+from lago._core.records import Evaluation, Flaw, Proposal, Region, Report
 from lago._core.run import Run, Step
 from lago._orders.differences import Stencil
 from lago._orders.gradients import Gradients, Source
@@ -57,17 +57,13 @@ _OFF = {"ignore_ripples": False, "fill_below": 0.0}
 
 def _search(state: State) -> State:
     if "jac" in state:
-        source, flaws = (
-            Source(state.pop("jac")),
-            {Flaw.WRONG} if state.pop("jac_is_wrong") else set(),
-        )
-        state["gradients"] = Gradients(
-            source, state.pop("jac_is_usable"), flaws, state.pop("misses")
-        )
+        source, in_use = Source(state.pop("jac")), state.pop("jac_is_usable")
+        flaws = {Flaw.WRONG} if state.pop("jac_is_wrong") else set()
+        state["gradients"] = Gradients(source, in_use, flaws, state.pop("misses"))
         state["book"] = OrderBook(state["space"], state.pop("queue"), state.pop("pending"))
         ledger: Ledger = state["ledger"]
         ledger.budget, ledger.value_has_gradient = state.pop("budget"), source is Source.WITH_VALUE
-        task = attrs.evolve(state["run"].task, has_probes=not state["gradients"].in_use)
+        task = attrs.evolve(state["run"].task, has_probes=not in_use)
         state["run"] = attrs.evolve(state["run"], task=task)
     return state
 
@@ -82,6 +78,18 @@ def _optimizer(state: State) -> State:
         del state["_journal"]
         _complete(state["_proposer_for"].args)
     return state
+
+
+def _late_recorder(optimizer: Any) -> Any:
+    """A subclass with its own `__setstate__` bypasses ours, and is converted on first use."""
+    recorder = optimizer._journaled
+    _optimizer(vars(optimizer))
+    return recorder
+
+
+def _late_report(region: Region, name: str) -> Any:
+    """cloudpickle stores a subclass itself, whose `__init__` then never sets a report."""
+    return Report() if name == "report" else object.__getattribute__(region, name)
 
 
 def _complete(item: Any) -> None:
@@ -120,6 +128,9 @@ def _install() -> None:
     converters |= dict.fromkeys([Evaluation, Proposal, Step, Run, Composer, ModelSource], dict)
     for kind, convert in converters.items():
         kind.__setstate__ = _restorer(convert)
+    Optimizer._recorder = late = cached_property(_late_recorder)  # type: ignore[assignment]
+    late.__set_name__(Optimizer, "_recorder")
+    Region.__getattr__ = _late_report  # type: ignore[attr-defined]
     Result.__missing__ = lambda _, name: {"converged": False, "minima": []}[name]
 
 

@@ -1,12 +1,14 @@
 """What release 0.1.0 pickled still opens and goes on. The fixtures are never edited."""
 
+import io
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import skopt
 
-from lago import Composer, Request, Result, Status, lago_minimize
+from lago import Composer, Evaluation, Optimizer, Region, Request, Result, Status, lago_minimize
 from lago.benchmarks import PROBLEMS
 from lago.local import TrustRegion
 from lago.presets import paper, paper_grad
@@ -110,3 +112,24 @@ def test_a_result_saved_by_scikit_optimize_prints_predicts_and_resumes():
         VALLEY.func, result.space, x0=result.x_iters, y0=result.func_vals, composer=composer
     )
     assert resumed.fun < result.fun
+
+
+def test_a_subclass_that_restores_its_own_state_goes_on():
+    class Restoring(Optimizer):
+        def __setstate__(self, state):
+            self.__dict__.update(state)
+
+    class AsSubclass(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Restoring if name == "Optimizer" else super().find_class(module, name)
+
+    stored = AsSubclass(io.BytesIO((DATA / "optimizers-1d32518.pkl").read_bytes())).load()
+    optimizer = stored["optimizers"]["values"]
+    before = len(optimizer.yi)
+    assert type(optimizer) is Restoring and optimizer.run(VALLEY.func, 3).nfev == before + 3
+
+
+def test_a_region_whose_class_was_stored_with_it_has_a_report():
+    region = Region(Evaluation(np.zeros(1), 0.0), 0.1)
+    object.__delattr__(region, "report")  # As the `__init__` that cloudpickle kept leaves it
+    assert region.report.ending is None and not hasattr(region, "typo")

@@ -93,7 +93,7 @@ def _started(composer: Composer, run: Run, index: int) -> Run:
         region = proposer.start(centre, run.posterior, run)
         contracts.check_region(proposer, region, centre)
     run = evolve(run, region=region, awaited=None)
-    return endings.recorded(run, region) if region.ended else run
+    return endings.recorded(run, region.centre, region.report) if region.ended else run
 
 
 def _updated(composer: Composer, run: Run, index: int) -> Run:

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from lago._core import precision
-from lago._core.records import Ending, Region, Report
+from lago._core.records import Ending, Evaluation, Region, Report
 from lago._core.run import Descent, Run
 
 # Such a proposer need only come this near: the paper's stops at steps of 1e-8.
@@ -15,21 +15,21 @@ def ended(run: Run, region: Region) -> Run:
     """The run with this region over, and small enough for global steps to come near."""
     assert run.posterior is not None
     radius = min(region.radius, float(np.min(run.posterior.lengthscale)) / 2)
-    return recorded(evolve(run, region=evolve(region, ended=True, radius=radius)), region)
+    run = evolve(run, region=evolve(region, ended=True, radius=radius))
+    return recorded(run, region.centre, region.report)
 
 
 def with_live_region_judged(run: Run) -> Run:
     """The run with a region that has not ended among its descents, if it has converged."""
     if run.region is None or run.region.ended:
         return run
-    judged = recorded(run, evolve(run.region, report=Report()))
+    judged = recorded(run, run.region.centre, Report())
     return judged if judged.descents[-1].report.ending is Ending.CONVERGED else run
 
 
-def recorded(run: Run, region: Region) -> Run:
+def recorded(run: Run, at: Evaluation, report: Report) -> Run:
     # The history's own entry may have gained a derivative since.
-    same = (run.points == region.centre.x).all(axis=1) & (run.values == region.centre.value)
-    centre, report = int(same.argmax()), region.report
+    centre = int(((run.points == at.x).all(axis=1) & (run.values == at.value)).argmax())
     if report.ending is None:
         report = Report(Ending.CONVERGED if _is_proven(run, centre) else Ending.UNVERIFIED)
     return evolve(run, descents=(*run.descents, Descent(centre, len(run.history), report)))
