@@ -19,10 +19,16 @@ __all__ = ["plot_competition", "plot_convergence", "plot_iteration"]
 _Array = NDArray[np.float64]
 _GLOBAL, _LOCAL, _OTHER = "#0072B2", "#D55E00", "#777777"
 _STEPS = {"global": (_GLOBAL, "o"), "local": (_LOCAL, "^"), "other": (_OTHER, ".")}
+_ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _mark(ax: Axes, side: str, x: Any, y: Any, size: int = 4, **style: Any) -> None:
+    colour, marker = _STEPS[side]
+    ax.plot(x, y, marker, color=colour, markersize=size, **style)
 
 
 def _sides(result: Result) -> NDArray[np.str_]:
@@ -52,17 +58,10 @@ def plot_convergence(
     if isinstance(results, Result):
         best, sides = best_of(results), _sides(results)
         ax.step(results.costs, best, where="post", color="black", linewidth=0.8)
-        for side, (colour, marker) in _STEPS.items():
+        for side in _STEPS:
             if (chosen := sides == side).any():
                 label = "initial and other" if side == "other" else f"{side} step"
-                ax.plot(
-                    results.costs[chosen],
-                    best[chosen],
-                    marker,
-                    color=colour,
-                    label=label,
-                    markersize=4,
-                )
+                _mark(ax, side, results.costs[chosen], best[chosen], label=label)
     else:
         groups = results if isinstance(results, Mapping) else {f"{len(results)} runs": results}
         for label, runs in groups.items():
@@ -75,9 +74,8 @@ def plot_convergence(
             ]
             low, median, high = np.percentile(curves, [25, 50, 75], axis=0, method="nearest")
             (line,) = ax.step(costs, median, where="post", label=label)
-            ax.fill_between(
-                costs, low, high, step="post", color=line.get_color(), alpha=0.2, linewidth=0
-            )
+            colour = line.get_color()
+            ax.fill_between(costs, low, high, step="post", color=colour, alpha=0.2, linewidth=0)
     ax.set(xlabel="cost", ylabel="best value")
     if minimum is not None:
         ax.set(ylabel="error", yscale="log")
@@ -96,18 +94,9 @@ def plot_competition(result: Result, ax: Axes | None = None) -> Axes:
         ("global", "EI", result.global_gains),
         ("local", "local gain", result.local_gains),
     ):
-        (colour, marker), won = _STEPS[side], sides == side
-        shown = np.where(gains > 0, gains, np.nan)
-        ax.plot(steps[won], shown[won], marker, color=colour, markersize=4, label=label)
-        ax.plot(
-            steps[~won],
-            shown[~won],
-            marker,
-            color=colour,
-            markersize=4,
-            fillstyle="none",
-            alpha=0.5,
-        )
+        shown, won = np.where(gains > 0, gains, np.nan), sides == side
+        _mark(ax, side, steps[won], shown[won], label=label)
+        _mark(ax, side, steps[~won], shown[~won], fillstyle="none", alpha=0.5)
     ax.set(xlabel="evaluation", ylabel="predicted gain", yscale="log")
     # EI can fall by hundreds of decades, which would flatten all that matters.
     bottom, top = ax.get_ylim()
@@ -118,7 +107,7 @@ def plot_competition(result: Result, ax: Axes | None = None) -> Axes:
     (line,) = twin.step(steps, radii, where="mid", color=_OTHER, linewidth=0.8, label="radius")
     twin.set(ylabel="radius, in the unit cube", yscale="log")
     handles = [*ax.get_legend_handles_labels()[0], line]
-    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    ax.legend(handles=handles, ncols=3, **_ABOVE)
     return ax
 
 
@@ -136,15 +125,10 @@ def plot_iteration(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
     run, composer = twin.state, twin.composer
     if run.posterior is None:
         raise ValueError("`optimizer` has not finished its initial design")
-    posterior = composer.surrogate.condition(
-        [run.history[i] for i in run.kept], run.task, run.posterior
-    )
-    step = run.pending[-1]
-    candidates = {
-        "global": composer.global_proposer.propose(
-            posterior, evolve(run, pending=()), np.random.default_rng(0)
-        )
-    }
+    data, step = [run.history[i] for i in run.kept], run.pending[-1]
+    posterior = composer.surrogate.condition(data, run.task, run.posterior)
+    idle, rng = evolve(run, pending=()), np.random.default_rng(0)
+    candidates = {"global": composer.global_proposer.propose(posterior, idle, rng)}
     if run.region is not None and not run.region.ended:
         candidates["local"] = composer.local_proposer.propose(run.region, run.task)
     points = {side: found.x for side, found in candidates.items() if found is not None}
@@ -154,25 +138,14 @@ def plot_iteration(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     (_draw_line if space.n_dims == 1 else _draw_plane)(ax, space, run, posterior)
     for side, x in points.items():
-        colour, marker = _STEPS[side]
         label = f"{side} candidate" + " (next)" * (side == step.kind)
         place = [*_in_user_units(space, x[None])[0], posterior.unwarp(posterior.mean(x[None]))[0]]
-        ax.plot(
-            *place[:2],
-            marker,
-            color=colour,
-            markersize=10,
-            markeredgecolor="white",
-            label=label,
-            clip_on=False,
-            zorder=5,
-        )
+        on_top = {"markeredgecolor": "white", "clip_on": False, "zorder": 5}
+        _mark(ax, side, place[0], place[1], 10, label=label, **on_top)
     for axis, name, dimension in zip("xy", space.dimension_names, space.dimensions, strict=False):
         scale = "log" if dimension.prior == "log-uniform" else "linear"
         ax.set(**{f"{axis}label": name, f"{axis}scale": scale, f"{axis}lim": dimension.bounds})
-    ax.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, fontsize="small", frameon=False
-    )
+    ax.legend(ncols=2, fontsize="small", **_ABOVE)
     return ax
 
 
@@ -184,20 +157,13 @@ def _draw_line(ax: Axes, space: Any, run: Run, posterior: Posterior) -> None:
     grid = np.linspace(0, 1, 400)[:, None]
     x, (mean, std) = _in_user_units(space, grid)[:, 0], posterior.predict(grid)
     ax.plot(x, posterior.unwarp(mean), color=_GLOBAL, label="mean ± 2 deviations")
-    ax.fill_between(
-        x,
-        posterior.unwarp(mean - 2 * std),
-        posterior.unwarp(mean + 2 * std),
-        color=_GLOBAL,
-        alpha=0.15,
-        linewidth=0,
-    )
+    low, high = posterior.unwarp(mean - 2 * std), posterior.unwarp(mean + 2 * std)
+    ax.fill_between(x, low, high, color=_GLOBAL, alpha=0.15, linewidth=0)
     ax.plot(_in_user_units(space, run.points)[:, 0], run.values, "k.", label="evaluations")
     if run.region is not None:
-        ends = _in_user_units(
-            space, run.region.centre.x + run.region.radius * np.array([[-1], [1]])
-        )
-        ax.axvspan(*ends[:, 0], color=_LOCAL, alpha=0.15, linewidth=0, label="trust region")
+        ends = run.region.centre.x + run.region.radius * np.array([[-1], [1]])
+        left, right = _in_user_units(space, ends)[:, 0]
+        ax.axvspan(left, right, color=_LOCAL, alpha=0.15, linewidth=0, label="trust region")
     ax.set_ylabel("value")
 
 
@@ -206,27 +172,15 @@ def _draw_plane(ax: Axes, space: Any, run: Run, posterior: Posterior) -> None:
     grid = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
     mean = posterior.unwarp(posterior.mean(grid))
     # Levels at quantiles show the basins even where the values span decades.
-    levels = np.unique(
-        [*np.quantile(mean, np.linspace(0, 1, 14) ** 1.5), np.nextafter(mean.max(), np.inf)]
-    )
+    quantiles = np.quantile(mean, np.linspace(0, 1, 14) ** 1.5)
+    levels = np.unique([*quantiles, np.nextafter(mean.max(), np.inf)])
     colours = pyplot.get_cmap("Greys_r")(np.linspace(0.4, 1, len(levels) - 1))
-    ax.contourf(
-        *_in_user_units(space, grid).T.reshape(2, 80, 80),
-        mean.reshape(80, 80),
-        levels,
-        colors=colours,
-    )
-    ax.plot(
-        *_in_user_units(space, run.points).T, "k.", label="evaluations, on the surrogate's mean"
-    )
+    x, y = _in_user_units(space, grid).T.reshape(2, 80, 80)
+    ax.contourf(x, y, mean.reshape(80, 80), levels, colors=colours)
+    x, y = _in_user_units(space, run.points).T
+    ax.plot(x, y, "k.", label="evaluations, on the surrogate's mean")
     if run.region is not None:
         angles = np.linspace(0, 2 * np.pi, 200)
-        circle = run.region.centre.x + run.region.radius * np.transpose(
-            [np.cos(angles), np.sin(angles)]
-        )
-        ax.fill(
-            *_in_user_units(space, circle).T,
-            facecolor=(_LOCAL, 0.15),
-            edgecolor=_LOCAL,
-            label="trust region",
-        )
+        circle = np.transpose([np.cos(angles), np.sin(angles)])
+        x, y = _in_user_units(space, run.region.centre.x + run.region.radius * circle).T
+        ax.fill(x, y, facecolor=(_LOCAL, 0.15), edgecolor=_LOCAL, label="trust region")

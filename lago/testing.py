@@ -73,17 +73,14 @@ class _Case:
     def modelled(self, radius: float | None = None) -> tuple[Run, Posterior]:
         """With a posterior, and a region whose radius is that share of the farthest corner's."""
         run = self.run()
-        posterior = GaussianProcess(anisotropic=False, additive=False).fit(
-            run.history, run.task, None
-        )
+        surrogate = GaussianProcess(anisotropic=False, additive=False)
+        posterior = surrogate.fit(run.history, run.task, None)
         run = evolve(run, posterior=posterior)
         if radius is not None:
             centre = run.history[run.best]
-            region = Region(
-                centre, radius * float(np.linalg.norm(np.maximum(centre.x, 1 - centre.x)))
-            )
-            seen = {"starts": (run.best,), "refined": frozenset([run.best])}
-            run = evolve(run, region=region, started_at=len(run.history), **seen)  # type: ignore[arg-type]
+            farthest = float(np.linalg.norm(np.maximum(centre.x, 1 - centre.x)))
+            run = evolve(run, region=Region(centre, radius * farthest), started_at=len(run.history))
+            run = evolve(run, starts=(run.best,), refined=frozenset([run.best]))
         return run, posterior
 
 
@@ -131,16 +128,14 @@ def _check(
             raise
 
     # A run checks shapes and ranges as it goes, so it comes first.
-    case = _Case(2, 0, 1.0)
+    case, needs_hessian = _Case(2, 0, 1.0), composer.local_proposer.needs_hessian
     lago_minimize(
         lambda x: case.evaluate(x).value,
         [(0.0, 1.0)] * 2,
         n_calls=30,
         random_state=0,
         jac=lambda x: case.evaluate(x).gradient,
-        hess=(lambda x: case.evaluate(x).hessian)
-        if composer.local_proposer.needs_hessian
-        else None,
+        hess=(lambda x: case.evaluate(x).hessian) if needs_hessian else None,
         composer=composer,
     )
     holds_on()
@@ -158,6 +153,10 @@ def _pickles(item: Any) -> bool:
     except (pickle.PicklingError, AttributeError, TypeError):
         return "<locals>" in type(item).__qualname__
     return True
+
+
+def _agree(found: Any, expected: _Array, rtol: float, atol: float) -> bool:
+    return np.shape(found) == expected.shape and np.allclose(found, expected, rtol, atol)
 
 
 def _require_candidate(proposal: Any, case: _Case, require: _Require) -> None:
@@ -178,35 +177,25 @@ def _surrogate(surrogate: Surrogate, case: _Case, _: float, require: _Require) -
 
     mean, std = posterior.predict(points)
     require(np.shape(mean) == np.shape(std) == (4,), "mean and deviation must have shape (n,)")
-    require(
-        np.isfinite([mean, std]).all() and min(std) >= 0,
-        "predictions must be finite, and the deviation not negative",
-    )
+    are_valid = np.isfinite([mean, std]).all() and min(std) >= 0
+    require(are_valid, "predictions must be finite, and the deviation not negative")
     spread = np.ptp(run.values)
     misfit = np.abs(posterior.unwarp(posterior.mean(run.points)) - run.values).mean()
     require(misfit <= 0.5 * spread, "the mean must follow the data, in the objective's units")
     stretched = [evolve(e, value=e.value * 64) for e in run.history[:-1]]
     wider = surrogate.fit(stretched, run.task, None).predict(points)[1].sum()
-    require(
-        8 * earlier[1].sum() <= wider + 1e-3 * spread,
-        "the deviation must be in the objective's units",
-    )
+    has_grown = 8 * earlier[1].sum() <= wider + 1e-3 * spread
+    require(has_grown, "the deviation must be in the objective's units")
 
     # The base class's derivatives are finite differences.
-    ours, numerical = (
-        posterior.predict_with_gradients(points),
-        Posterior.predict_with_gradients(posterior, points),
-    )
+    ours = posterior.predict_with_gradients(points)
+    numerical = Posterior.predict_with_gradients(posterior, points)
     for given_, expected in zip(ours, numerical, strict=True):
-        agree = np.shape(given_) == expected.shape and np.allclose(
-            given_, expected, 1e-2, 1e-2 * spread
-        )
+        agree = _agree(given_, expected, 1e-2, 1e-2 * spread)
         require(agree, "the gradients of mean and deviation must match finite differences")
     x = points[mean.argmax()]
     hessian, expected = posterior.mean_hessian(x), Posterior.mean_hessian(posterior, x)
-    agree = np.shape(hessian) == expected.shape and np.allclose(
-        hessian, expected, 0, 0.05 * (np.abs(expected).max() + spread)
-    )
+    agree = _agree(hessian, expected, 0, 0.05 * (np.abs(expected).max() + spread))
     require(agree, "the mean's Hessian must match finite differences")
 
 
@@ -216,21 +205,17 @@ def _global_proposer(
     run, posterior = case.modelled(radius)
     proposal, again = (proposer.propose(posterior, run, case.rng()) for _ in range(2))
     if proposal is None:
-        require(
-            radius > 0.3, "it must find a candidate while most of the cube is outside the region"
-        )
+        is_crowded = radius > 0.3
+        require(is_crowded, "it must find a candidate while most of the cube is outside the region")
         return
     _require_candidate(proposal, case, require)
     require(run.is_outside(proposal.x), "a global candidate must lie outside the region")
     require(run.is_open(proposal.x), "a candidate must be a new point")
-    require(
-        again and np.array_equal(proposal.x, again.x), "all its randomness must come from `rng`"
-    )
+    repeats = again and np.array_equal(proposal.x, again.x)
+    require(repeats, "all its randomness must come from `rng`")
     expected = posterior.expected_improvement(proposal.x[None], run.values.min())[0]
-    require(
-        np.isclose(proposal.gain, expected, 1e-3, 1e-9 * case.scale),
-        "the gain must be the candidate's EI",
-    )
+    is_ei = np.isclose(proposal.gain, expected, 1e-3, 1e-9 * case.scale)
+    require(is_ei, "the gain must be the candidate's EI")
 
 
 def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Require) -> None:
@@ -242,23 +227,17 @@ def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Re
         if proposal is None:
             break
         _require_candidate(proposal, case, require)
-        length = np.linalg.norm(proposal.x - region.centre.x)
-        require(
-            length <= region.radius * (1 + 1e-9) + 1e-15, "a local candidate must lie in the region"
-        )
+        inside = np.linalg.norm(proposal.x - region.centre.x) <= region.radius * (1 + 1e-9) + 1e-15
+        require(inside, "a local candidate must lie in the region")
         trial = Evaluation(proposal.x, np.inf) if step == 1 else case.evaluate(proposal.x)
         if not (proposer.needs_gradient and proposer.wants_derivatives(region, trial)):
             trial = evolve(trial, gradient=None, hessian=None)
         before, updated = _snapshot(region), proposer.update(region, trial, run.task)
         require(_snapshot(region) == before, "`update` must not change the region it is given")
         require(updated.centre.value <= region.centre.value, "the centre must never get worse")
-        retried = (
-            proposer.propose(updated, run.task) if trial.failed and not updated.ended else None
-        )
-        require(
-            not (retried and np.array_equal(retried.x, trial.x)),
-            "a failed trial must not be proposed again",
-        )
+        if trial.failed and not updated.ended and (retried := proposer.propose(updated, run.task)):
+            is_new = not np.array_equal(retried.x, trial.x)
+            require(is_new, "a failed trial must not be proposed again")
         region = updated
     require(_pickles(region), "a region must pickle")
 
@@ -266,32 +245,25 @@ def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Re
         downhill = np.asarray(case.evaluate(at.x).gradient) / case.scale
         return float(np.linalg.norm(np.clip(at.x - downhill, 0, 1) - at.x))
 
-    require(
-        region.centre.value < first.value or slope(first) < 0.1,
-        "it must descend on a convex function",
-    )
+    descends = region.centre.value < first.value or slope(first) < 0.1
+    require(descends, "it must descend on a convex function")
 
 
 def _selector(selector: Selector, case: _Case, radius: float, require: _Require) -> None:
     run, _ = case.modelled(radius)
     gains = case.scale * 10 ** case.rng().uniform(-6, 1, 2)
-    local, global_ = (
-        Proposal(run.points[run.best], gains[0]),
-        Proposal(np.ones(case.n_dims), gains[1]),
-    )
+    local = Proposal(run.points[run.best], gains[0])
+    global_ = Proposal(np.ones(case.n_dims), gains[1])
     run = evolve(run, local=local, last_global=global_)
     chosen = [selector.choose(local, global_, run) for _ in range(8)]
     require(chosen[0] is local or chosen[0] is global_, "it must choose one of the proposals")
     require(len(set(chosen)) == 1, "the same run must give the same choice")
     require(selector.explores(run) in (True, False), "`explores` must return a bool")
     centre = selector.next_centre(run)
-    require(
-        centre is None or centre in range(len(run.history)),
-        "a centre must be an index of the history",
-    )
-    require(
-        centre != run.best, "it must not restart a region from the centre it has just started from"
-    )
+    exists = centre is None or centre in range(len(run.history))
+    require(exists, "a centre must be an index of the history")
+    moves_on = centre != run.best
+    require(moves_on, "it must not restart a region from the centre it has just started from")
 
 
 def _data_filter(data_filter: DataFilter, case: _Case, radius: float, require: _Require) -> None:
@@ -301,10 +273,8 @@ def _data_filter(data_filter: DataFilter, case: _Case, radius: float, require: _
     original = points.copy()
     for lengthscale in (radius, np.full(case.n_dims, radius)):
         keep = data_filter.select(points, 0, lengthscale, run.task)
-        is_mask = (
-            isinstance(keep, np.ndarray) and keep.dtype == bool and keep.shape == (len(points),)
-        )
-        require(is_mask, "it must return a boolean array of shape (n,)")
+        fits = isinstance(keep, np.ndarray) and keep.dtype == bool and keep.shape == (len(points),)
+        require(fits, "it must return a boolean array of shape (n,)")
         require(keep[0], "it must keep the centre")
         require(np.array_equal(points, original), "it must not change the points")
         again = data_filter.select(points, 0, lengthscale, run.task)

@@ -1,4 +1,4 @@
-"""The rules that strategies must keep. A run and `lago.testing` check them with the same code."""
+"""The rules that strategies must keep. A run checks them as it goes."""
 
 from typing import Any
 
