@@ -31,19 +31,14 @@ def _parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose)
         if seeds:
-            sub.add_argument(
-                "--seeds", type=_positive, default=seeds, help="how many; a quarter from 10-D up"
-            )
+            how_many = "how many; a quarter from 10-D up"
+            sub.add_argument("--seeds", type=_positive, default=seeds, help=how_many)
             sub.add_argument("--first-seed", type=int, default=1000)
         if stored or name in ("noise", "cutest"):
             sub.add_argument("--workers", type=_positive, default=os.cpu_count())
         if stored:
-            sub.add_argument(
-                "--out",
-                type=Path,
-                default=Path("lago-benchmarks.jsonl"),
-                help="finished runs, which are not repeated; delete it when a method changes",
-            )
+            kept = "finished runs, which are not repeated; delete it when a method changes"
+            sub.add_argument("--out", type=Path, default=Path("lago-benchmarks.jsonl"), help=kept)
         return sub
 
     race = command("race", "expected cost of several methods", 20, stored=True)
@@ -52,12 +47,8 @@ def _parser() -> argparse.ArgumentParser:
         "early-stop", "the success rate with and without the early stop", 10, stored=True
     )
     for sub in (race, ablation, stop):
-        sub.add_argument(
-            "--problems",
-            nargs="+",
-            default=["paper"],
-            help=f"names, or groups: {', '.join(GROUPS)}",
-        )
+        names = f"names, or groups: {', '.join(GROUPS)}"
+        sub.add_argument("--problems", nargs="+", default=["paper"], help=names)
     for sub in (race, ablation):
         sub.add_argument("--budget", type=_positive, default=210, help="per dimension")
         sub.add_argument(
@@ -97,13 +88,12 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(options: argparse.Namespace) -> str:
-    plain = {
-        "overhead": _overhead.overhead,
-        "scaling": _overhead.scaling,
-        "long-run": _overhead.long_run,
-    }
-    if options.command in plain:
-        return plain[options.command]()
+    if options.command == "overhead":
+        return _overhead.overhead()
+    if options.command == "scaling":
+        return _overhead.scaling()
+    if options.command == "long-run":
+        return _overhead.long_run()
     if options.command == "cutest":
         return _cutest.cutest(options.problems, options.method, options.seed, options.workers)
     seeds = range(options.first_seed, options.first_seed + options.seeds)

@@ -48,22 +48,13 @@ class Course:
     def run(self, method: str, seed: int = 0) -> list[float]:
         """The value at each call."""
         self.values = {}
-        with suppress(Finished), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with suppress(Finished), warnings.catch_warnings(action="ignore"):
             if method in TIGHT:
                 options = TIGHT[method]
                 minimize(self, self.x0, (), method, True, bounds=self.bounds, options=options)
             else:
-                lago_minimize(
-                    self,
-                    self.bounds,
-                    jac=True,
-                    x0=self.x0,
-                    n_calls=BUDGET,
-                    tol=0,
-                    random_state=seed,
-                    composer=composer_named(method),
-                )
+                ours = partial(lago_minimize, composer=composer_named(method), random_state=seed)
+                ours(self, self.bounds, jac=True, x0=self.x0, n_calls=BUDGET, tol=0)
         return list(self.values.values())
 
 
@@ -101,9 +92,8 @@ def summary(groups: dict[str, dict[str, tuple[float, float]]]) -> str:
         ratios = [ours / theirs for ours, theirs in calls.values() if ours < np.inf]
         missed = [name for name, (ours, _) in calls.items() if ours == np.inf]
         ratio = f"{geometric_mean(ratios):.2f}" if ratios else "–"
-        rows.append(
-            [group, len(calls), ratio, f"{len(ratios) / len(calls):.1%}", ", ".join(missed)]
-        )
+        matched = f"{len(ratios) / len(calls):.1%}"
+        rows.append([group, len(calls), ratio, matched, ", ".join(missed)])
     return table(["group", "problems", "ratio where matched", "matched", "not matched"], rows)
 
 

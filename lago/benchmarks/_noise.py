@@ -39,12 +39,11 @@ class _Noisy:
 
     def error(self, minimize: Any, seed: int, **options: Any) -> float:
         rng = np.random.default_rng(seed)
-        result = minimize(
-            lambda x: self.func(x) + self.deviation * rng.normal(),
-            self.bounds,
-            random_state=seed,
-            **options,
-        )
+
+        def noisy(x: Any) -> float:
+            return self.func(x) + self.deviation * rng.normal()
+
+        result = minimize(noisy, self.bounds, random_state=seed, **options)
         return self.func(result.x) - self.minimum
 
 
@@ -79,17 +78,15 @@ def _svm_tuning(minimize: Any, seed: int) -> float:
 
 
 _TUTORIAL = _Noisy(_tutorial, [(-2.0, 2.0)], -0.90943, 0.1)
+_FORRESTER = _Noisy(_forrester, [(0.0, 1.0)], -6.02074, 0.5)
+_TWO_SINES = _Noisy(_two_sines, [(2.7, 7.5)], -1.8996, 0.1)
 _TASKS: dict[str, Callable[[Any, int], float]] = {
     "tutorial, 20 calls": partial(_TUTORIAL.error, n_calls=20),
     "tutorial, 15 calls, its options": partial(
         _TUTORIAL.error, n_calls=15, n_initial_points=5, noise=0.01
     ),
-    "Forrester, 15 calls": partial(
-        _Noisy(_forrester, [(0.0, 1.0)], -6.02074, 0.5).error, n_calls=15
-    ),
-    "two sines, 15 calls": partial(
-        _Noisy(_two_sines, [(2.7, 7.5)], -1.8996, 0.1).error, n_calls=15
-    ),
+    "Forrester, 15 calls": partial(_FORRESTER.error, n_calls=15),
+    "two sines, 15 calls": partial(_TWO_SINES.error, n_calls=15),
     "Branin, 20 calls": partial(_with_noise("branin", 1.0).error, n_calls=20),
     "Styblinski-Tang, 25 calls": partial(_with_noise("styblinski-tang-2", 2.0).error, n_calls=25),
     "Branin, 50 calls": partial(_with_noise("branin", 1.0).error, n_calls=50),
@@ -99,22 +96,17 @@ _TASKS: dict[str, Callable[[Any, int], float]] = {
 
 def _score(job: tuple[str, str, int]) -> float:
     task, method, seed = job
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         return _TASKS[task](_METHODS[method], seed)
 
 
 def noise(seeds: Sequence[int], workers: int) -> str:
     jobs = [(task, method, seed) for task in _TASKS for method in _METHODS for seed in seeds]
     with ProcessPoolExecutor(workers) as pool:
-        scores = np.reshape(
-            list(tqdm(pool.map(_score, jobs), total=len(jobs))), (len(_TASKS), -1, len(seeds))
-        )
-    rows = [
-        [
-            task,
-            *(f"{np.median(s):.4f} ({s.mean():.4f} ± {s.std() / len(s) ** 0.5:.4f})" for s in row),
-        ]
-        for task, row in zip(_TASKS, scores, strict=True)
+        scores = np.array(list(tqdm(pool.map(_score, jobs), total=len(jobs))))
+    cells = [
+        f"{np.median(s):.4f} ({s.mean():.4f} ± {s.std() / len(s) ** 0.5:.4f})"
+        for s in scores.reshape(-1, len(seeds))
     ]
+    rows = np.column_stack([list(_TASKS), np.reshape(cells, (len(_TASKS), -1))]).tolist()
     return table(["median (mean ± standard error)", *_METHODS], rows)

@@ -5,6 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import skopt
@@ -90,8 +91,7 @@ def _skopt(problem: Problem, n: int) -> float:
 
 def overhead() -> str:
     rows, ratios = [], []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         # Loads Optuna's libraries, so that the thread limit covers them.
         _optuna(styblinski_tang_in(2), 12)
         for d, n in _SIZES:
@@ -107,9 +107,8 @@ def overhead() -> str:
             ms, to_optuna, to_other = (f"{first:.1f} ({second:.1f})" for first, second in cells)
             rows.append([f"{d}, {n}", ms, f"{optuna:.0f}", to_optuna, f"{other:.0f}", to_other])
     heading = ["d, n", "LAGO (ms)", "Optuna (ms)", "ratio", "scikit-optimize (ms)", "ratio"]
-    return (
-        f"{table(heading, rows)}\n\nOptuna over LAGO, geometric mean: {geometric_mean(ratios):.1f}."
-    )
+    mean = geometric_mean(ratios)
+    return f"{table(heading, rows)}\n\nOptuna over LAGO, geometric mean: {mean:.1f}."
 
 
 def scaling() -> str:
@@ -132,18 +131,10 @@ def long_run() -> str:
     import resource  # Not on Windows
 
     problem, started = styblinski_tang_in(10), time.process_time()
-    result = lago_minimize(
-        problem.func,
-        problem.bounds,
-        n_calls=2100,
-        jac=problem.jac,
-        gradient_cost=0,
-        tol=0,
-        random_state=1000,
-    )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    options: dict[str, Any] = {"n_calls": 2100, "gradient_cost": 0, "tol": 0, "random_state": 1000}
+    result = lago_minimize(problem.func, problem.bounds, jac=problem.jac, **options)
+    per_megabyte = 1e6 if sys.platform == "darwin" else 1e3
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte
     return (
         f"Styblinski-Tang 10 with {result.nfev} values and {result.njev} free gradients: "
         f"{time.process_time() - started:.0f} s, peak memory {peak:.0f} MB, "

@@ -52,7 +52,6 @@ def parallel(seeds: Sequence[int], seconds: float) -> str:
     for workers in (1, 8):
         elapsed, busy, solved = np.mean([_solve(seed, workers, seconds) for seed in seeds], axis=0)
         times.append(elapsed)
-        rows.append(
-            [workers, f"{elapsed:.0f}", f"{busy:.0%}", f"{solved:.0%}", f"{times[0] / elapsed:.1f}"]
-        )
+        speed_up = times[0] / elapsed
+        rows.append([workers, f"{elapsed:.0f}", f"{busy:.0%}", f"{solved:.0%}", f"{speed_up:.1f}"])
     return table(["workers", "mean seconds", "busy", "solved", "speed-up"], rows)

@@ -1,6 +1,5 @@
 """Other optimisers. Each runs, restarting if it stops, until the meter ends it."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,12 +19,10 @@ TIGHT: dict[str, dict[str, float]] = {
 
 def _restarted(method: str, meter: Meter, seed: int) -> None:
     rng = np.random.default_rng(seed)
-    bounds = meter.problem.bounds
+    bounds, options = meter.problem.bounds, TIGHT[method]
     while True:
         start = rng.uniform(*np.transpose(bounds))
-        minimize(
-            meter.func, start, jac=meter.jac, bounds=bounds, method=method, options=TIGHT[method]
-        )
+        minimize(meter.func, start, jac=meter.jac, bounds=bounds, method=method, options=options)
 
 
 def _annealing(meter: Meter, seed: int) -> None:
@@ -70,9 +67,8 @@ def _mlsl(meter: Meter, seed: int) -> None:
 
 
 def _skopt(meter: Meter, seed: int) -> None:
-    skopt.gp_minimize(
-        meter.func, meter.problem.bounds, n_calls=int(meter.budget), random_state=seed
-    )
+    bounds, n_calls = meter.problem.bounds, int(meter.budget)
+    skopt.gp_minimize(meter.func, bounds, n_calls=n_calls, random_state=seed)
 
 
 def optuna_study(seed: int) -> Any:
@@ -98,13 +94,9 @@ def _bads(meter: Meter, seed: int) -> None:
 
     rng = np.random.default_rng(seed)
     low, high = np.transpose(meter.problem.bounds)
+    settings = {"display": "off", "uncertainty_handling": False, "tol_fun": 1e-8}
     while True:
-        options = {
-            "display": "off",
-            "uncertainty_handling": False,
-            "tol_fun": 1e-8,
-            "random_seed": int(rng.integers(2**31)),
-        }
+        options = settings | {"random_seed": int(rng.integers(2**31))}
         start = rng.uniform(low, high)
         # The plausible bounds default to the box too, but with a warning amid our tables.
         bounds = (low, high, low, high)
@@ -118,9 +110,3 @@ GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
     "mlsl": _mlsl,
 }
 PEERS = GRADIENT_PEERS | {"skopt": _skopt, "optuna": _optuna, "pybads": _bads}
-
-
-def run_peer(name: str, meter: Meter, seed: int) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        PEERS[name](meter, seed)

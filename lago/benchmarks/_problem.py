@@ -47,9 +47,8 @@ class Problem:
         if self.derivative is not None:
             return np.asarray(self.derivative(point))
         step = 1e-100
-        return np.array(
-            [self.formula(z).imag / step for z in point + 1j * step * np.eye(len(point))]
-        )
+        shifted = point + 1j * step * np.eye(len(point))
+        return np.array([self.formula(z).imag / step for z in shifted])
 
     @cached_property
     def minimizer(self) -> NDArray[np.float64]:

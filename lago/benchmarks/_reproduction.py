@@ -48,10 +48,8 @@ def _spread(values: Sequence[float]) -> str:
 
 def _stopping(runner: Runner, seeds: Sequence[int]) -> str:
     jobs = [_whole_run("paper", "branin", None if tol == 1e-12 else tol) for tol in _STOPPING_COSTS]
-    rows = []
-    for (tol, theirs), runs in zip(
-        _STOPPING_COSTS.items(), runner.seeded(jobs, seeds), strict=True
-    ):
+    groups, rows = runner.seeded(jobs, seeds), []
+    for (tol, theirs), runs in zip(_STOPPING_COSTS.items(), groups, strict=True):
         costs = [run["cost"] for run in runs]
         rows.append([f"{tol:g}", theirs, _spread(costs), f"{np.mean(costs) / theirs - 1:+.0%}"])
     return table(["ε", "paper", "ours", "difference"], rows)
@@ -73,29 +71,18 @@ def _switching(runner: Runner, seeds: Sequence[int]) -> str:
     theirs = {"paper": "100%", "bo-local-acq": "38%", "bo-local-split": "not given"}
     # The baselines have no early stop.
     jobs = [_whole_run(m, "perturbed-branin", None if m == "paper" else 0.0) for m in theirs]
-    groups = runner.seeded(jobs, seeds)
-    rows = [
-        [
-            method,
-            theirs[method],
-            f"{success_rate(runs, 1e-12):.0%}",
-            f"{expected_cost(runs, 1e-12):.0f}",
-        ]
-        for method, runs in zip(theirs, groups, strict=True)
-    ]
+    rows = []
+    for method, runs in zip(theirs, runner.seeded(jobs, seeds), strict=True):
+        solved, cost = success_rate(runs, 1e-12), expected_cost(runs, 1e-12)
+        rows.append([method, theirs[method], f"{solved:.0%}", f"{cost:.0f}"])
     return table(["method", "paper", "within 1e-12", "expected cost"], rows)
 
 
 def _progress(runner: Runner, seeds: Sequence[int], jobs: list[Job]) -> str:
-    rows = [
-        [
-            job.problem,
-            job.method,
-            *(f"{median_error(runs, c):.0e}" for c in (50, 100, 200, 420)),
-            f"{success_rate(runs):.0%}",
-        ]
-        for job, runs in zip(jobs, runner.seeded(jobs, seeds), strict=True)
-    ]
+    rows = []
+    for job, runs in zip(jobs, runner.seeded(jobs, seeds), strict=True):
+        errors = [f"{median_error(runs, cost):.0e}" for cost in (50, 100, 200, 420)]
+        rows.append([job.problem, job.method, *errors, f"{success_rate(runs):.0%}"])
     return table(["problem", "method", "error at 50", "100", "200", "420", "solved"], rows)
 
 
@@ -128,9 +115,8 @@ def _conditioning(_: Runner, seeds: Sequence[int]) -> str:
     ratios = []
     with threadpool_limits(1):
         for seed in seeds:
-            twins = zip(
-                _kernel_matrices("paper-nu-0", seed), _kernel_matrices("paper", seed), strict=True
-            )
+            unfiltered, filtered = (_kernel_matrices(m, seed) for m in ("paper-nu-0", "paper"))
+            twins = zip(unfiltered, filtered, strict=True)
             parted = dropwhile(lambda pair: len(pair[0]) == len(pair[1]), twins)
             ratios.append([np.linalg.cond(a) / np.linalg.cond(b) for a, b in islice(parted, 6)])
     quartiles = np.percentile([r for r in ratios if len(r) == 6], [25, 50, 75], axis=0)

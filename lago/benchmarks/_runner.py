@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import suppress
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from lago import lago_minimize
 from lago.benchmarks._catalogue import PROBLEMS
 from lago.benchmarks._meter import Finished, Meter
-from lago.benchmarks._peers import PEERS, run_peer
+from lago.benchmarks._peers import PEERS
 from lago.benchmarks._variants import composer_named
 
 TARGET = 1e-10
@@ -70,7 +71,8 @@ def run_job(job: Job) -> Outcome:
     started = time.process_time()
     with threadpool_limits(1), suppress(Finished):
         if job.method in PEERS:
-            run_peer(job.method, meter, job.seed)
+            with warnings.catch_warnings(action="ignore"):
+                PEERS[job.method](meter, job.seed)
         else:
             steps = _run_lago(job, meter)
     seconds = time.process_time() - started

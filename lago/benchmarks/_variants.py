@@ -52,12 +52,12 @@ _NAMED = {
 
 def composer_named(name: str) -> Composer:
     """One of ours, or `module:name` of a `Composer` or of a function that returns one."""
-    if ":" not in name:
-        if name not in _NAMED:
-            raise ValueError(
-                f"unknown method {name!r}; give a peer, module:name, or one of {[*_NAMED]}"
-            )
+    if name in _NAMED:
         return _NAMED[name]
+    if ":" not in name:
+        raise ValueError(
+            f"unknown method {name!r}; give a peer, module:name, or one of {[*_NAMED]}"
+        )
     found = resolve_name(name)
     composer = found() if callable(found) else found
     if not isinstance(composer, Composer):
