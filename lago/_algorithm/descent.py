@@ -81,11 +81,10 @@ def derivative_step(composer: Composer, run: Run) -> Step | None:
 def _started(composer: Composer, run: Run, index: int) -> Run:
     proposer, centre = composer.local_proposer, run.history[index]
     # Before the design, a surrogate would have a single point to go by.
-    run = (
-        conditioned(composer, run)
-        if run.informed
-        else evolve(run, posterior=Ignorance([centre.value]))
-    )
+    if run.informed:
+        run = conditioned(composer, run)
+    else:
+        run = evolve(run, posterior=Ignorance([centre.value]))
     assert run.posterior is not None
     if proposer.needs_gradient and centre.gradient is None:
         region = Region(centre, 0.0, ended=True, report=Report(Ending.NO_GRADIENT))

@@ -105,17 +105,14 @@ class Intake:
             return None
         if order == 2 and not search.composer.local_proposer.needs_hessian:
             raise ValueError("`hess` has no use unless the Optimizer is made with hess=True")
-        if order == 1 and (
-            search.gradients.source is Source.NONE
-            or (search.space.n_columns and not search.space.reals)
-        ):
+        has_no_reals = search.space.n_columns and not search.space.reals
+        if order == 1 and (search.gradients.source is Source.NONE or has_no_reals):
             raise ValueError(
                 "`grad` has no use with jac=False or without a Real dimension. A pair of integers "
                 "is an Integer dimension, unless `jac` is given"
             )
-        if isinstance(given, BaseException) or (
-            isinstance(given, float) and not math.isfinite(given)
-        ):
+        is_not_finite = isinstance(given, float) and not math.isfinite(given)
+        if isinstance(given, BaseException) or is_not_finite:
             return np.full((len(search.space.axes),) * order, np.nan)
         return search.space.full_derivative(given, order, "jac" if order == 1 else "hess")
 

@@ -176,14 +176,12 @@ class Optimizer:
                 prediction, or a constant lie, "cl_min", "cl_mean" or "cl_max".
         """
         check_choice("strategy", strategy, _LIES)
-        if n_points is not None and not (
-            isinstance(n_points, int | np.integer) and 0 < n_points <= 1000
-        ):
+        is_size = isinstance(n_points, int | np.integer) and 0 < n_points <= 1000
+        if n_points is not None and not is_size:
             raise ValueError(f"`n_points` should be int > 0, and at most 1000; got {n_points!r}")
         run = self._search.run
-        if (n_points, strategy) not in self._answers or (
-            n_points is None and len(run.history) < run.n_initial
-        ):
+        is_single_initial = n_points is None and len(run.history) < run.n_initial
+        if (n_points, strategy) not in self._answers or is_single_initial:
             liar, known = _LIES[strategy], run.values[run.values < np.inf]
             lie = float(liar(known)) if liar and len(known) else None
             with blas_threads(self._n_jobs, bool(run.pending)):
@@ -301,9 +299,8 @@ class Optimizer:
         search = self._search
         shared: list[Any] = [search.composer, search.active, self._proposer_for]
         shared += [*search.space.constraints, *search.space.axes]
-        twin = copy.deepcopy(
-            self, {id(self._recorder.journal): None} | {id(item): item for item in shared}
-        )
+        memo = {id(self._recorder.journal): None} | {id(item): item for item in shared}
+        twin = copy.deepcopy(self, memo)
         if (seed := options.read_seed(random_state)) is not None:
             twin._search.run = evolve(twin._search.run, seed=seed)
             twin.rng = np.random.RandomState(seed % 2**32)

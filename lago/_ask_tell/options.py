@@ -71,11 +71,9 @@ def read_surrogate(
         return base_estimator.source.surrogate
     if all(composer.surrogate != preset().surrogate for preset in _PRESETS.values()):
         raise ValueError("`base_estimator` and the surrogate of `composer` conflict: give only one")
-    return (
-        base_estimator
-        if isinstance(base_estimator, Surrogate)
-        else Regressor(base_estimator, _columns=columns)
-    )
+    if isinstance(base_estimator, Surrogate):
+        return base_estimator
+    return Regressor(base_estimator, _columns=columns)
 
 
 def _known(name: str, given: Any, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -91,10 +89,8 @@ def read_search_options(acq_optimizer: Any, given: Any) -> dict[str, Any]:
     options = _known("acq_optimizer_kwargs", given, tuple(names))
     fields = {names[k]: check_count(k, v, -(10**6), 10**6) for k, v in options.items()}
     check_count("n_points", fields.get("n_candidates", 1), 1)
-    if (
-        check_count("n_restarts_optimizer", fields.get("n_starts", 1)) == 0
-        or acq_optimizer == "sampling"
-    ):
+    n_starts = check_count("n_restarts_optimizer", fields.get("n_starts", 1))
+    if n_starts == 0 or acq_optimizer == "sampling":
         fields |= {"n_starts": 1, "n_climbs": 0}
     return fields
 
@@ -143,14 +139,14 @@ def read_seed(random_state: Any) -> int | None:
         return int(random_state.randint(2**31 - 1))
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31 - 1))
-    if random_state is not None and not (
-        isinstance(random_state, Integral) and int(random_state) >= 0
-    ):
+    if random_state is None:
+        return None
+    if not isinstance(random_state, Integral) or int(random_state) < 0:
         raise ValueError(
             f"`random_state` must be None, an integer >= 0, a RandomState or a Generator, "
             f"got {random_state!r}"
         )
-    return None if random_state is None else int(random_state)
+    return int(random_state)
 
 
 def read_gradients(jac: Any, gradient_cost: Any) -> tuple[Source, float]:

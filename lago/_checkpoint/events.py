@@ -9,9 +9,8 @@ from skopt import space as skopt_space
 
 from lago._checkpoint.file import FORMAT, VERSION, Entry
 from lago._core.records import Array
-from lago._orders.ledger import Call
+from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order
-from lago._orders.search import Search
 from lago._problem.axes import CategoricalAxis
 from lago._problem.space import Point, Space
 
@@ -42,12 +41,8 @@ def _describe(dimension: Any) -> Entry:
     if isinstance(dimension, skopt_space.Categorical):
         return {"type": "categorical", "categories": _labels(dimension.categories)}
     kind, cast = ("integer", int) if isinstance(dimension, skopt_space.Integer) else ("real", float)
-    return {
-        "type": kind,
-        "low": cast(dimension.low),
-        "high": cast(dimension.high),
-        "prior": dimension.prior,
-    }
+    low, high = cast(dimension.low), cast(dimension.high)
+    return {"type": kind, "low": low, "high": high, "prior": dimension.prior}
 
 
 def header(space: Space, seed: int) -> Entry:
@@ -84,12 +79,9 @@ def load_point(space: Space, stored: list[Any]) -> Point:
     return x
 
 
-def start_event(search: Search) -> Entry:
-    settings = {
-        "n_calls": _plain(search.ledger.budget),
-        "gradient_cost": search.ledger.gradient_cost,
-    }
-    return {"event": "start", **settings}
+def start_event(ledger: Ledger) -> Entry:
+    budget = _plain(ledger.budget)
+    return {"event": "start", "n_calls": budget, "gradient_cost": ledger.gradient_cost}
 
 
 def ask_event(space: Space, order: Order, lie: float | None) -> Entry:
@@ -102,12 +94,8 @@ def withdraw_event(space: Space, order: Order) -> Entry:
 
 
 def value_event(space: Space, call: Call, gradient: Array | None) -> Entry:
-    entry = {
-        "event": "value",
-        "x": _store(space, call.x),
-        "value": _plain(call.value),
-        "kind": call.kind,
-    }
+    x, value = _store(space, call.x), _plain(call.value)
+    entry = {"event": "value", "x": x, "value": value, "kind": call.kind}
     optional = {name: _plain(getattr(call, name)) for name in ("failure", "seconds", *GAINS)}
     optional["gradient"] = _plain(gradient)
     return entry | {name: value for name, value in optional.items() if value is not None}

@@ -71,7 +71,7 @@ class Recorder:
         # What was in flight when the last sitting ended goes out again first.
         self._orphans = list(search.book.pending)
         search.begin_sitting(budget)
-        self._write(events.start_event(search))
+        self._write(events.start_event(search.ledger))
         stored = set(search.calls_at)
         for call in given:
             if search.space.key(call.x) not in stored:

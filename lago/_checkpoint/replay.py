@@ -64,14 +64,11 @@ class Recording:
         if kind == "value":
             evaluated.add(place)
             failed = entry["value"] is None
-            numbers: dict[str, Any] = {
-                n: _number(entry[n]) for n in ("seconds", *GAINS) if n in entry
-            }
+            numbers: Entry = {n: _number(entry[n]) for n in ("seconds", *GAINS) if n in entry}
             value = math.inf if failed else _number(entry["value"])
             failure = str(entry["failure"]) if failed else None
-            event["call"] = Call(
-                event["x"], value, cast(Kind, str(entry["kind"])), failure, **numbers
-            )
+            purpose = cast(Kind, str(entry["kind"]))
+            event["call"] = Call(event["x"], value, purpose, failure, **numbers)
         elif kind in ("ask", "withdraw"):
             event["wants"] = str(entry["wants"])
         elif kind not in ("gradient", "hessian") or kind not in entry or place not in evaluated:
@@ -101,9 +98,8 @@ class Recording:
             elif kind == "ask" and following:
                 following = _asks_the_same(search, event)
             elif kind == "withdraw":
-                if (
-                    order := search.find(event["x"], event["wants"])
-                ) and order in search.book.pending:
+                order = search.find(event["x"], event["wants"])
+                if order and order in search.book.pending:
                     search.withdraw(order)
             elif kind == "value":
                 search.add_value(event["call"], event.get("gradient"))

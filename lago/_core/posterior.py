@@ -35,9 +35,8 @@ class Posterior(ABC):
         n, d = points.shape
         step = 1e-5
         offsets = step * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
-        mean, std = (
-            v.reshape(n, -1) for v in self.predict((points[:, None] + offsets).reshape(-1, d))
-        )
+        around = (points[:, None] + offsets).reshape(-1, d)
+        mean, std = (v.reshape(n, -1) for v in self.predict(around))
         slopes = [(v[:, 1 : d + 1] - v[:, d + 1 :]) / (2 * step) for v in (mean, std)]
         return mean[:, 0], std[:, 0], slopes[0], slopes[1]
 

@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import copy
+from collections import Counter
 from enum import IntEnum
 from typing import Any
 
@@ -86,9 +87,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return points | columns
 
     def __repr__(self) -> str:
-        counts = [
-            f"{self.step_kinds.count(kind)} {kind}" for kind in dict.fromkeys(self.step_kinds)
-        ]
+        counts = [f"{n} {kind}" for kind, n in Counter(self.step_kinds).items()]
         failed = f"; {len(self.failures)} failed" if self.failures else ""
         minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
         more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""

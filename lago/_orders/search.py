@@ -210,9 +210,8 @@ class Search:
             self._use_gradients(False)
             return
         self.ledger.njev += 1
-        in_cube = self._accept_gradient(
-            self._call_for(x, order), gradient, self.ledger.price("gradient")
-        )
+        call = self._call_for(x, order)
+        in_cube = self._accept_gradient(call, gradient, self.ledger.price("gradient"))
         if order is not None and in_cube is None and self.gradients.in_use:
             self._queue_probes(order.step)
         elif order is not None:
@@ -282,9 +281,8 @@ class Search:
             return True
         if not self.gradients.in_use:
             # Whoever asks has one, and the first that is told says so.
-            return (
-                self.gradients.source is Source.UNKNOWN and Flaw.WRONG not in self.gradients.flaws
-            )
+            is_trusted = Flaw.WRONG not in self.gradients.flaws
+            return self.gradients.source is Source.UNKNOWN and is_trusted
         order = self.find(x, "value")
         kind = order.step.purpose if order else "told"
         if value is None:

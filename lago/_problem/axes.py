@@ -112,9 +112,8 @@ class IntegerAxis(RealAxis):
     def quantile(self, fractions: Array) -> Array:
         # Half a step beyond each end, or rounding would give the ends half the weight.
         wider = RealAxis(self.low - 0.5, self.high + 0.5, self.logarithmic, float)
-        return self._units(np.clip(np.round(wider._stretch(fractions)), self.low, self.high))[
-            :, None
-        ]
+        values = np.clip(np.round(wider._stretch(fractions)), self.low, self.high)
+        return self._units(values)[:, None]
 
     def decode(self, columns: Array) -> Any:
         value = int(self._values(columns)[0])
@@ -150,9 +149,8 @@ class CategoricalAxis(Axis):
         raise ValueError(f"{value!r} is not one of {list(self.categories)}")
 
     def quantile(self, fractions: Array) -> Array:
-        return np.asarray(
-            self.codes[np.searchsorted(self.cumulative[:-1], fractions, side="right")]
-        )
+        indices = np.searchsorted(self.cumulative[:-1], fractions, side="right")
+        return np.asarray(self.codes[indices])
 
     def snap(self, columns: Array) -> Array:
         return np.asarray(self.codes[self._indices(columns)])

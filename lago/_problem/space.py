@@ -48,11 +48,10 @@ def _dimension(given: Any, pairs_are_real: bool) -> Any:
         if low == high and np.isfinite(low):
             return skopt_space.Categorical([float(low) if pairs_are_real else low])
         integral = isinstance(low, Integral) and isinstance(high, Integral) and not pairs_are_real
-        given = (
-            skopt_space.Integer(low, high, *rest)
-            if integral
-            else skopt_space.Real(float(low), float(high), *rest)
-        )
+        if integral:
+            given = skopt_space.Integer(low, high, *rest)
+        else:
+            given = skopt_space.Real(float(low), float(high), *rest)
     with warnings.catch_warnings():
         # It announces a change of rules that never came.
         warnings.filterwarnings("ignore", "Dimension .* was inferred")
@@ -135,10 +134,6 @@ class Space:
         """Points of the cube from fractions, one for each of the user's dimensions."""
         return np.hstack([a.quantile(f) for a, f in zip(self.axes, fractions.T, strict=True)])
 
-    def snap(self, points: Array) -> Array:
-        pairs = zip(self.axes, self.columns, strict=True)
-        return np.hstack([axis.snap(points[:, columns]) for axis, columns in pairs])
-
     @cached_property
     def origin(self) -> Array:
         return self._by_real(lambda axis, _: float(axis.encode(axis.anchor)[0]), 0.0)
@@ -206,17 +201,11 @@ class Space:
         if not isinstance(given, list | tuple):
             raise ValueError(f"`{name}` should be a list: a point, or several; got {given!r}")
         several = all(isinstance(entry, list | tuple | np.ndarray) for entry in given)
-        first = self.axes[0]
-        if several and given and isinstance(first, CategoricalAxis):
+        if several and given and isinstance(first := self.axes[0], CategoricalAxis):
             # A category may itself be a tuple.
-            several = not any(
-                isinstance(c, tuple) and c == tuple(given[0]) for c in first.categories
-            )
-        points = (
-            [p.tolist() if isinstance(p, np.ndarray) else list(p) for p in given]
-            if several
-            else [list(given)]
-        )
+            several = tuple(given[0]) not in [c for c in first.categories if isinstance(c, tuple)]
+        rows = given if several else [given]
+        points = [p.tolist() if isinstance(p, np.ndarray) else list(p) for p in rows]
         for point in points:
             self._undo_overshoot(point, asked)
             self.encode(point, name)
@@ -244,9 +233,8 @@ class Space:
         """d value / d column and the second derivative, each (columns, dimensions)."""
         first, second = np.zeros((2, self.n_columns, len(self.axes)))
         for i, axis in self.reals.items():
-            first[self.columns[i], i], second[self.columns[i], i] = axis.derivatives(
-                float(point[i])
-            )
+            entry = self.columns[i], i
+            first[entry], second[entry] = axis.derivatives(float(point[i]))
         return first, second
 
     def gradient_in_cube(self, point: Point, gradient: Array) -> Array:
@@ -284,7 +272,8 @@ class SpaceTask(Task):
         return self.space.quantile(rng.random((n, len(self.space.axes))))
 
     def snap(self, points: Array) -> Array:
-        return self.space.snap(points)
+        pairs = zip(self.space.axes, self.space.columns, strict=True)
+        return np.hstack([axis.snap(points[:, columns]) for axis, columns in pairs])
 
     def allows(self, x: Array) -> bool:
         return not self.space.constraints or self.space.allows(self.space.decode(x))

@@ -65,11 +65,7 @@ def scipy_method(
     if isinstance(bounds, Bounds):
         bounds = np.transpose(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
     # SciPy splits jac=True into a caching pair, whose gradient at an older point is a new call.
-    if (
-        jac is not None
-        and getattr(jac, "__self__", None) is fun
-        and type(fun).__module__.startswith("scipy")
-    ):
+    if getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy"):
         fun, jac = partial(_both, fun, jac), True
     result = lago_minimize(
         partial(_on_array, fun),

@@ -121,9 +121,8 @@ class AcquisitionSearch(GlobalProposer):
         timed = [i for i, e in enumerate(run.history) if e.seconds] if self.per_second else []
         if timed:
             weights = 1 / (distances[:, timed] + 1e-12) ** 2
-            bias -= (
-                weights @ np.log([run.history[i].seconds or 1 for i in timed]) / weights.sum(axis=1)
-            )
+            log_seconds = np.log([run.history[i].seconds or 1 for i in timed])
+            bias -= weights @ log_seconds / weights.sum(axis=1)
         return bias
 
     def _candidates(self, run: Run, rng: np.random.Generator) -> Array:
@@ -158,10 +157,8 @@ class AcquisitionSearch(GlobalProposer):
             mean, std, mean_gradient, std_gradient = posterior.predict_with_gradients(at)
             # Differences in mean and deviation spare an acquisition its own derivatives.
             h = np.maximum(1e-6 * std, 1e-14 * np.abs(mean) + 1e-300)
-            means, stds = (
-                np.concatenate([mean, mean + h, mean]),
-                np.concatenate([std, std, std + h]),
-            )
+            means = np.concatenate([mean, mean + h, mean])
+            stds = np.concatenate([std, std, std + h])
             score, by_mean, by_std = self._score(means, stds, best).reshape(3, -1, 1)
             with np.errstate(over="ignore", invalid="ignore"):
                 slope = (by_mean - score) * (mean_gradient / h[:, None])
@@ -179,9 +176,8 @@ class AcquisitionSearch(GlobalProposer):
             better = (new_heights > heights) & run.is_outside(trials)
             better &= [run.task.allows(x) for x in trials]
             moves = trials - points
-            bend = (
-                np.maximum(((slopes - new_slopes) * moves).sum(axis=1), 0) + 1e-150 * norms + 1e-300
-            )
+            bend = np.maximum(((slopes - new_slopes) * moves).sum(axis=1), 0)
+            bend = bend + 1e-150 * norms + 1e-300
             secant = (moves**2).sum(axis=1) * np.sqrt((new_slopes**2).sum(axis=1)) / bend
             lengths = np.where(better, np.minimum(secant, 4 * lengths), lengths / 4)
             points = np.where(better[:, None], trials, points)

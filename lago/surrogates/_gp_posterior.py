@@ -77,9 +77,8 @@ class GPPosterior(Posterior):
             targets = targets - rows.trend_rows @ trend
         whitened = solve(factor, np.column_stack([targets, rows.trend_rows[:, : settings.n_trend]]))
         trend[: settings.n_trend], residual = fit_trend(whitened[:, 1:], whitened[:, 0])
-        variance = signal_variance(
-            float(np.mean(residual**2)), settings.deviation_bounds, rows.unit
-        )
+        estimate = float(np.mean(residual**2))
+        variance = signal_variance(estimate, settings.deviation_bounds, rows.unit)
         weights = solve(factor, residual, transposed=True)
         weights, trend = weights * rows.unit, trend * rows.unit
         deviation = float(np.sqrt(variance) * rows.unit)
@@ -93,9 +92,8 @@ class GPPosterior(Posterior):
         rows, settings = self.rows, self.hyperparameters
         warped = rows.targets(settings.knee / rows.unit)[0][: len(rows.points)] * rows.unit
         residuals = (warped - trend_basis(rows.points) @ self.trend) / self.deviation
-        return _regressor(
-            settings.kernel, self.nugget + settings.noise_ratio, rows.points, residuals
-        )
+        diagonal = self.nugget + settings.noise_ratio
+        return _regressor(settings.kernel, diagonal, rows.points, residuals)
 
     def _covariances(self, points: Array, order: int) -> list[Array]:
         """Between `points` and the rows, with derivatives in `points`: (d, ..., n, rows)."""
@@ -128,9 +126,8 @@ class GPPosterior(Posterior):
         whitened = solve(self.factor, covariance.T)
         spread = self._spread(whitened)
         influence = solve(self.factor, whitened, transposed=True).T
-        spread_gradient = (influence * slopes).sum(axis=-1).T * ((spread > 1e-16) / -spread)[
-            :, None
-        ]
+        factor = (spread > 1e-16) / -spread
+        spread_gradient = (influence * slopes).sum(axis=-1).T * factor[:, None]
         return (
             self._mean(points, covariance),
             self.deviation * spread,

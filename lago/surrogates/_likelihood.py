@@ -157,10 +157,8 @@ class Likelihood:
         alpha = solve(factor, residual, transposed=True)
         # The loss changes by Σ weights · dK.
         weights = (inverse(factor) - alpha[:, None] * alpha) / 2
-        totals, by_scale = zip(
-            *(self._contract(weights, list(part)) for part in zip(*blocks, strict=True)),
-            strict=True,
-        )
+        contracted = [self._contract(weights, list(part)) for part in zip(*blocks, strict=True)]
+        totals, by_scale = zip(*contracted, strict=True)
         scales = kernel.blend(list(by_scale))
         gradient = list(scales) if self.anisotropic else [scales.sum()]
         if self.additive:

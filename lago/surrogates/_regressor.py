@@ -44,9 +44,8 @@ class _RegressorPosterior(Posterior):
     columns: Mask
 
     def mean(self, points: Array) -> Array:
-        return np.asarray(
-            self.level + self.unit * self.regressor.predict(_padded(points, self.columns))
-        )
+        standardised = self.regressor.predict(_padded(points, self.columns))
+        return np.asarray(self.level + self.unit * standardised)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         with warnings.catch_warnings():
@@ -105,8 +104,7 @@ class Regressor(Surrogate):
         values = np.array([e.value for e in data])
         with np.errstate(over="raise", invalid="raise"):
             level, unit = float(values.mean()), float(values.std()) or 1.0
-        with warnings.catch_warnings():
-            # Hyperparameters on a bound, and the like: normal on few points.
-            warnings.simplefilter("ignore")
+        # Hyperparameters on a bound, and the like: normal on few points.
+        with warnings.catch_warnings(action="ignore"):
             estimator.fit(_padded(np.array([e.x for e in data]), columns), (values - level) / unit)
         return _RegressorPosterior(estimator, level, unit, columns)
