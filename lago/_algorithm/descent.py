@@ -9,17 +9,7 @@ from lago._algorithm.modelling import Ignorance, conditioned
 from lago._algorithm.transitions import is_busy, kept_with, may_request, without_region
 from lago._core import contracts
 from lago._core.interfaces import DataFilter, LocalProposer
-from lago._core.records import (
-    Array,
-    Derivative,
-    Ending,
-    Evaluation,
-    Flaw,
-    Proposal,
-    Region,
-    Report,
-    Task,
-)
+from lago._core.records import Array, Derivative, Evaluation, Flaw, Proposal, Region, Task
 from lago._core.run import Run, Step
 
 # A region whose candidates are ruled out this often in a row has nowhere left to go.
@@ -87,7 +77,7 @@ def _started(composer: Composer, run: Run, index: int) -> Run:
         run = evolve(run, posterior=Ignorance([centre.value]))
     assert run.posterior is not None
     if proposer.needs_gradient and centre.gradient is None:
-        region = Region(centre, 0.0, ended=True, report=Report(Ending.NO_GRADIENT))
+        region = endings.without_gradient(centre)
     else:
         region = proposer.start(centre, run.posterior, run)
         contracts.check_region(proposer, region, centre)

@@ -19,6 +19,10 @@ def ended(run: Run, region: Region) -> Run:
     return recorded(run, region.centre, region.report)
 
 
+def without_gradient(centre: Evaluation) -> Region:
+    return Region(centre, 0.0, ended=True, report=Report(Ending.NO_GRADIENT))
+
+
 def with_live_region_judged(run: Run) -> Run:
     """The run with a region that has not ended among its descents, if it has converged."""
     if run.region is None or run.region.ended:

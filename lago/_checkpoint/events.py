@@ -84,13 +84,9 @@ def start_event(ledger: Ledger) -> Entry:
     return {"event": "start", "n_calls": budget, "gradient_cost": ledger.gradient_cost}
 
 
-def ask_event(space: Space, order: Order, lie: float | None) -> Entry:
-    entry = {"event": "ask", "x": _store(space, order.x), "wants": order.wants}
+def order_event(space: Space, kind: str, order: Order, lie: float | None = None) -> Entry:
+    entry = {"event": kind, "x": _store(space, order.x), "wants": order.wants}
     return entry if lie is None else entry | {"lie": lie}
-
-
-def withdraw_event(space: Space, order: Order) -> Entry:
-    return ask_event(space, order, None) | {"event": "withdraw"}
 
 
 def value_event(space: Space, call: Call, gradient: Array | None) -> Entry:

@@ -88,7 +88,7 @@ class Recorder:
         outcome = search.next_order(may_stop, lie)
         if not isinstance(outcome, Halt):
             self._orphans.append(outcome)  # Should the write fail, it is still to be handed out.
-            self._write(events.ask_event(search.space, outcome, lie), durable=False)
+            self._write(events.order_event(search.space, "ask", outcome, lie), durable=False)
             self._orphans.pop()
         return outcome
 
@@ -98,7 +98,8 @@ class Recorder:
         return orphans
 
     def withdraw(self, order: Order) -> None:
-        self._apply(events.withdraw_event(self.search.space, order), self.search.withdraw, order)
+        entry = events.order_event(self.search.space, "withdraw", order)
+        self._apply(entry, self.search.withdraw, order)
 
     def add_value(self, call: Call, gradient: Array | None) -> None:
         entry = events.value_event(self.search.space, call, gradient)

@@ -87,7 +87,8 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return points | columns
 
     def __repr__(self) -> str:
-        counts = [f"{n} {kind}" for kind, n in Counter(self.step_kinds).items()]
+        kinds: Counter[str] = Counter(self.step_kinds)
+        counts = [f"{n} {kind}" for kind, n in kinds.items()]
         failed = f"; {len(self.failures)} failed" if self.failures else ""
         minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
         more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""

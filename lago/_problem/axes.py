@@ -142,9 +142,8 @@ class CategoricalAxis(Axis):
         # Exact types first, since True == 1.
         for strict in (True, False):
             for i, category in enumerate(self.categories):
-                if (type(category) is type(value) or not strict) and (
-                    category is value or np.array_equal(category == value, True)
-                ):
+                is_comparable = type(category) is type(value) or not strict
+                if is_comparable and (category is value or np.array_equal(category == value, True)):
                     return i
         raise ValueError(f"{value!r} is not one of {list(self.categories)}")
 

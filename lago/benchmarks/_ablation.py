@@ -14,11 +14,8 @@ Array = NDArray[np.float64]
 def chosen_variants(names: list[str] | None, gradient: str) -> list[str]:
     """`names`, or all that apply. Without a gradient the default has another trust region."""
     default = composer_named("default").local_proposer
-    unusable = [
-        name
-        for name, composer in ABLATIONS.items()
-        if gradient == "none" and composer.local_proposer != default
-    ]
+    needing = [name for name, variant in ABLATIONS.items() if variant.local_proposer != default]
+    unusable = needing if gradient == "none" else []
     for name in names or []:
         composer_named(name)
         if name in unusable:

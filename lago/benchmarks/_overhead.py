@@ -65,14 +65,13 @@ def _mean_time(step: Callable[[], object], repeats: int) -> float:
 
 def _optuna(problem: Problem, n: int) -> float:
     study = optuna_study(0)
-    import optuna
+    from optuna.distributions import FloatDistribution
+    from optuna.trial import create_trial
 
-    sides = {
-        f"x{i}": optuna.distributions.FloatDistribution(*b) for i, b in enumerate(problem.bounds)
-    }
+    sides = {f"x{i}": FloatDistribution(*side) for i, side in enumerate(problem.bounds)}
     for x, y in zip(*_data(problem, n), strict=True):
         named = dict(zip(sides, x, strict=True))
-        study.add_trial(optuna.trial.create_trial(params=named, distributions=sides, value=y))
+        study.add_trial(create_trial(params=named, distributions=sides, value=y))
 
     def step() -> None:
         trial = study.ask(sides)

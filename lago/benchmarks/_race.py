@@ -69,9 +69,8 @@ def errors(results: Results) -> str:
 
 
 def early_stop(without: Results, stopping: Results) -> str:
-    full, stopped = (
-        [run for runs in r.values() for run in runs["default"]] for r in (without, stopping)
-    )
+    full = [run for runs in without.values() for run in runs["default"]]
+    stopped = [run for runs in stopping.values() for run in runs["default"]]
     missed = [
         name
         for name in without

@@ -1,5 +1,7 @@
 """Maximises an acquisition outside the trust region: many candidates, then a short climb."""
 
+from itertools import islice
+
 import numpy as np
 from attrs import evolve, field, frozen
 from attrs.validators import is_callable, optional
@@ -66,12 +68,8 @@ class AcquisitionSearch(GlobalProposer):
         if fills and (x := self._emptiest(run, rng)) is not None:
             memory = run.last_global.memory if run.last_global else None
             return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory)
-        starts = []
-        for i in np.argsort(-scores, kind="stable"):
-            if run.is_open(points[i]):
-                starts.append(i)
-            if len(starts) == self.n_starts:
-                break
+        open_by_score = (i for i in np.argsort(-scores, kind="stable") if run.is_open(points[i]))
+        starts = list(islice(open_by_score, self.n_starts))
         if not starts:
             return None
         peaks, heights = self._climb(points[starts], posterior, run, best)

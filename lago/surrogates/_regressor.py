@@ -15,9 +15,8 @@ from lago._core.records import Array, Evaluation, Mask, Task
 
 
 def _own_copy(estimator: Any) -> Any:
-    parameters = (
-        inspect.signature(estimator.predict).parameters if hasattr(estimator, "fit") else {}
-    )
+    can_fit = hasattr(estimator, "fit")
+    parameters = inspect.signature(estimator.predict).parameters if can_fit else {}
     if not any(p == "return_std" or parameters[p].kind.name == "VAR_KEYWORD" for p in parameters):
         raise ValueError(
             f"`base_estimator` has to be a regressor whose predict takes return_std, such as a "
@@ -57,11 +56,8 @@ class _RegressorPosterior(Posterior):
     def lengthscale(self) -> Array | float:
         kernel = getattr(self.regressor, "kernel_", None)
         parameters = {} if kernel is None else kernel.get_params()
-        scales = [
-            (np.ones(len(self.columns)) * v)[self.columns]
-            for k, v in parameters.items()
-            if k.endswith("length_scale")
-        ]
+        found = [value for name, value in parameters.items() if name.endswith("length_scale")]
+        scales = [(np.ones(len(self.columns)) * value)[self.columns] for value in found]
         return np.min(scales, axis=0) if scales else super().lengthscale
 
     @property
