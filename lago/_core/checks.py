@@ -43,9 +43,8 @@ def check_count(name: str, value: Any, low: int = 0, high: float = math.inf) -> 
 
 def check_choice(name: str, value: Any, choices: Collection[Any], advice: str = "") -> None:
     if isinstance(value, np.ndarray) or value not in list(choices):
-        raise ValueError(
-            f"expected `{name}` to be in {list(choices)}, got {value!r}. {advice}".strip()
-        )
+        message = f"expected `{name}` to be in {list(choices)}, got {value!r}. {advice}"
+        raise ValueError(message.strip())
 
 
 Validator = Callable[[Any, Any, Any], object]

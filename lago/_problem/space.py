@@ -136,20 +136,17 @@ class Space:
 
     @cached_property
     def origin(self) -> Array:
-        return self._by_real(lambda axis, _: float(axis.encode(axis.anchor)[0]), 0.0)
+        return self.by_real(lambda axis, _: float(axis.encode(axis.anchor)[0]), 0.0)
 
     @cached_property
     def unit(self) -> Array:
-        return self._by_real(lambda axis, _: 1 if axis.logarithmic else min(1, 1 / axis.span), 1.0)
-
-    def spacing(self, position: Array) -> Array:
-        return self._by_real(lambda axis, i: axis.spacing(position[self.columns[i].start]), 0.0)
+        return self.by_real(lambda axis, _: 1 if axis.logarithmic else min(1, 1 / axis.span), 1.0)
 
     def position(self, point: Point, x: Array) -> Array:
         """`x - origin` without its rounding, where `x` is `point` in the cube."""
-        return self._by_real(lambda axis, i: axis.position(point[i]), x)
+        return self.by_real(lambda axis, i: axis.position(point[i]), x)
 
-    def _by_real(self, entry: Callable[[RealAxis, int], float], others: Array | float) -> Array:
+    def by_real(self, entry: Callable[[RealAxis, int], float], others: Array | float) -> Array:
         columns = others + np.zeros(self.n_columns)
         columns[self.continuous] = [entry(axis, i) for i, axis in self.reals.items()]
         return columns
@@ -266,7 +263,8 @@ class SpaceTask(Task):
         return self.space.unit
 
     def spacing(self, position: Array) -> Array:
-        return self.space.spacing(position)
+        columns = self.space.columns
+        return self.space.by_real(lambda axis, i: axis.spacing(position[columns[i].start]), 0.0)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         return self.space.quantile(rng.random((n, len(self.space.axes))))
