@@ -9,7 +9,7 @@ from lago.local._audit import AGREEMENT, Audit
 from lago.local._derivative_free import handed_over
 from lago.local._region import Miss, QuadraticRegion
 from lago.local._secant import SecantRegion
-from lago.local._survey import GradientSurvey
+from lago.local._survey import GradientSurvey, Witness
 
 # An audit takes this many steps in a row that miss, or that show the same bias.
 _EVIDENCE = 3
@@ -78,13 +78,15 @@ def settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
     steps = SLACK * region.frame.shortest(region.centre, task)
     doubtful = doubtful_axes(region.centre, region.neighbours, task, region.tolerance, steps)
     # Only a start that the user chose, before any other value is known, is symmetric.
-    if not (verdict or region.spread):
-        doubtful |= _confined(region, task)
+    confined = _confined(region, task) & (not (verdict or region.spread))
+    doubtful |= confined
     if verdict is Ending.CONVERGED or not doubtful.any():
         return region.finished(Ending.CONVERGED, task)
     if verdict:
         return handed_over(region, task)
     axes = tuple(np.flatnonzero(doubtful).tolist())
+    if len(axes) > 2 and region.n_updates and not (region.has_witness or confined.any()):
+        return region.with_check(Witness.of(region, axes, task))
     return region.with_check(GradientSurvey.of(region, axes, task, region.last_promise))
 
 

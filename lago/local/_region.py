@@ -113,9 +113,14 @@ class QuadraticRegion(Region):
         )
         return z
 
+    def max_radius(self, task: Task) -> float:
+        """Half the diagonal leaves room for global steps, of which a guess's descent has none."""
+        is_alone = self.frame.origin is not None and not self.spread
+        return half_diagonal(task) * (2 if is_alone else 1)
+
     def with_extents(self, extents: Array, task: Task) -> Self:
         """The region as an ellipsoid with these half-axes, as far as the cube allows."""
-        extents = np.clip(extents, 1e-100, max_radius(task))
+        extents = np.clip(extents, 1e-100, self.max_radius(task))
         radius, frame = extents[task.continuous].max(), self.frame.with_extents(extents, task)
         return evolve(self, radius=float(radius), frame=frame)
 
@@ -182,6 +187,5 @@ class QuadraticRegion(Region):
         return ROUGH_STEP / max(float(np.linalg.norm(step / sides)), 1e-300)
 
 
-def max_radius(task: Task) -> float:
-    """Half the diagonal."""
+def half_diagonal(task: Task) -> float:
     return float(np.sqrt(task.continuous.sum())) / 2

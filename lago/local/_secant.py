@@ -21,6 +21,7 @@ class SecantRegion(QuadraticRegion):
     last_gain: float = 0.0  # Of the latest accepted step
     ratios: tuple[float, ...] = ()  # The latest changes in value over those by the gradients
     is_vouched_for: bool = False  # An audit has found no fault in the gradient.
+    has_witness: bool = False  # One probe has looked at all doubtful coordinates at once.
     is_blind: bool = False  # The Hessian has seen no data yet.
     is_wary: bool = False  # Values and gradients disagree, so the model takes the gradients alone.
     # Worth finding only once. `evolve` does not copy it, so it cannot go stale.
@@ -49,6 +50,9 @@ class SecantRegion(QuadraticRegion):
             missed, slope, bend = self.correction.at(z := self._solved(*linearised, task))
             gain = model_gain(gradient, hessian, z) - missed
             credible = max(-_CREDIBLE * float(gradient @ z), _CREDIBLE_GROWTH * self.last_gain)
-            if gain > best[1] and (gain <= credible or self.correction.is_determined):
+            # With no other value to go by, a positive objective is taken to stay so.
+            goes_negative = not self.spread and 0 < 1.2 * self.centre.value < gain
+            is_credible = (gain <= credible or self.correction.is_determined) and not goes_negative
+            if gain > best[1] and is_credible:
                 best = z * self.frame.scale, gain
         return best

@@ -6,7 +6,7 @@ from lago._core.contracts import require
 from lago._core.posterior import Posterior
 from lago._core.records import Array, Evaluation, Task
 from lago._core.run import Run
-from lago.local._region import max_radius
+from lago.local._region import half_diagonal
 
 # A first step covers at most this share of the way to a better point, whose basin is known.
 _TOWARDS_BETTER = 0.3
@@ -17,7 +17,7 @@ def first_radius(centre: Evaluation, posterior: Posterior, run: Run) -> float:
     task = run.task
     gaps = task.distance(run.points[run.values < centre.value], centre.x)
     lengthscale = (posterior.lengthscale * np.ones(task.n_dims))[task.continuous]
-    radius = min(float(np.exp(np.log(lengthscale).mean())) / 2, max_radius(task))
+    radius = min(float(np.exp(np.log(lengthscale).mean())) / 2, half_diagonal(task))
     return float(np.min(_TOWARDS_BETTER * gaps[gaps > 0], initial=radius))
 
 

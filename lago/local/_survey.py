@@ -118,6 +118,23 @@ class GradientSurvey(_Survey[SecantRegion]):
 
 
 @frozen(eq=False)
+class Witness(Check[SecantRegion]):
+    """One gradient off all the axes, which spares the survey where their scales are alike."""
+
+    @classmethod
+    def of(cls, region: QuadraticRegion, axes: tuple[int, ...], task: Task) -> Self:
+        steps = [GradientSurvey.of(region, (axis,), task).step for axis in axes]
+        return cls(np.sum(steps, axis=0), region.last_promise)
+
+    def wants_gradient(self) -> bool:
+        return True
+
+    def after(self, region: SecantRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+        neighbours = (trial, *region.neighbours)
+        return evolve(region, check=None, radius=0.0, neighbours=neighbours, has_witness=True)
+
+
+@frozen(eq=False)
 class ValueSurvey(_Survey[FittedRegion]):
     """Two values along each axis, far enough out to rise above the noise, give a parabola."""
 

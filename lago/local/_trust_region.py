@@ -17,7 +17,7 @@ from lago.local._curvature import damped_bfgs, sr1
 from lago.local._derivative_free import DerivativeFreeTrustRegion
 from lago.local._doubts import examined, settled
 from lago.local._frame import Frame
-from lago.local._region import QuadraticRegion, max_radius
+from lago.local._region import QuadraticRegion
 from lago.local._secant import SecantRegion
 from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 
@@ -33,12 +33,12 @@ _PATIENCE = 3
 # The cubic may change a measured curvature by this share, and so never its sign.
 _MAX_SHIFT = 0.7
 # A first step sees mostly the highest curvatures. The others are taken to be this share of it.
-_BLIND_SIZING = 0.3
+_BLIND_SIZING = 0.5
 # The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
 _SIZING_UPDATES = 6
 # This many of the nearest points are kept to prove convergence.
 _N_WITNESSES = 10
-# A first radius where nothing is known, as a share of the box.
+# A first radius where nothing is known, as a share of the box's diagonal.
 _BLIND_RADIUS = 0.05
 # A trial that rises this many times as far as the slope falls has left the model's world.
 _WILD = 1e6
@@ -132,7 +132,7 @@ class TrustRegion(LocalProposer):
             centre=centre,
             gradient=centre.gradient,
             hessian=hessian if np.isfinite(hessian).all() else region.hessian,
-            radius=min(radius, max_radius(task)),
+            radius=min(radius, region.max_radius(task)),
             failures=region.failures + 1 if ratio < _POOR else 0,
             misses=region.with_miss(trial) if ratio < _POOR else (),
             last_gain=region.centre.value - centre.value or region.last_gain,
@@ -215,8 +215,8 @@ class TrustRegion(LocalProposer):
         if abs(shift) > rounding and not region.is_wary:
             change = change * (1 + np.clip(shift / (step @ change), -_MAX_SHIFT, _MAX_SHIFT))
         measured, modelled = float(step @ change), float(step @ hessian @ step)
-        if region.is_blind and measured > 0 and modelled > 0:
-            hessian = hessian * (_BLIND_SIZING * measured / modelled)
+        if region.is_blind and modelled > 0:
+            hessian = hessian * (_BLIND_SIZING * abs(measured) / modelled)
         elif region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
             # Not quite all the way, which would make SR1's denominator zero.
             hessian = hessian * max(1.2 * measured / modelled, 0.1)
@@ -231,7 +231,7 @@ class TrustRegion(LocalProposer):
 
 def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:
     """A first model from the centre alone, where the surrogate cannot know the curvature."""
-    radius = _BLIND_RADIUS * side
+    radius = _BLIND_RADIUS * side * task.continuous.sum() ** 0.5
     if region.centre.hessian is not None:
         return evolve(region, radius=radius)
     lower, upper = region.frame.room(region.centre)
