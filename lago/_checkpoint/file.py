@@ -59,6 +59,11 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _read_all(file: FileIO) -> bytes:
+    file.seek(0)
+    return file.readall()
+
+
 def _encode(entry: Entry) -> bytes:
     return (json.dumps(entry, allow_nan=False) + "\n").encode()
 
@@ -75,10 +80,10 @@ def parse(content: bytes, path: Path) -> tuple[list[tuple[int, Entry]], int]:
         if text := line.strip():
             try:
                 entry = json.loads(text)
-            except ValueError:
+            except ValueError as error:
                 # Before any header, only the start of ours shows that the file is ours to mend.
                 ours = entries or text.startswith(opening) or opening.startswith(text)
-                if ours and not b"".join(lines[number:]).strip() and not text.endswith(b"}"):
+                if ours and not b"".join(lines[number:]).strip() and _is_torn(line, error):
                     break
                 entry = None
             if not entries:
@@ -88,6 +93,14 @@ def parse(content: bytes, path: Path) -> tuple[list[tuple[int, Entry]], int]:
             entries.append((number, entry))
         end += len(line)
     return entries, end
+
+
+def _is_torn(line: bytes, error: ValueError) -> bool:
+    """A write may also break off at a brace within the entry, or within a string."""
+    ran_out = isinstance(error, json.JSONDecodeError) and (
+        error.pos == len(error.doc) or error.msg.startswith("Unterminated")
+    )
+    return not line.rstrip().endswith(b"}") or (ran_out and line.endswith(b"}"))
 
 
 def _check_header(entry: Any, path: Path) -> None:
@@ -128,27 +141,72 @@ class Journal:
                 f"in this one that was not closed"
             ) from None
         _open_files.add(file)
+        return file
+
+    def _hold(self, file: FileIO) -> FileIO:
+        self._let_go()
         self._file = file
         self._release: Callable[[], Any] = weakref.finalize(self, file.close)
         return file
 
+    def _let_go(self) -> None:
+        if self._file is not None:
+            self._release()
+            self._file = None
+
     def read(self) -> list[tuple[int, Entry]]:
-        file = self._open()
-        file.seek(0)
-        content = file.readall()
-        entries, self._end = parse(content, self.path)
-        self._length = len(content)
-        if entries and not content[: self._end].endswith((b"\n", b"\r")):
-            self._unwritten = b"\n"
+        content = _read_all(self._hold(self._open()))
+        entries, end = parse(content, self.path)
+        self._unwritten = self._continue_from(content, end)
         return entries
+
+    def _continue_from(self, content: bytes, end: int) -> bytes:
+        """Returns the line break that the last entry may lack."""
+        self._length, self._end = len(content), end
+        last = content[:end].removeprefix(codecs.BOM_UTF8)[-1:]
+        return b"" if last in b"\r\n" else b"\n"
 
     def append(self, entry: Entry, durable: bool = True) -> None:
         """After a failed write, the next one makes up for it."""
         self._unwritten += _encode(entry)
-        file = self._file or self._open()
+        self._flush(durable)
+
+    def _changed(self) -> JournalError:
+        return JournalError(f"checkpoint {self.path} was changed by something else")
+
+    def _is_in_place(self, file: FileIO) -> bool:
+        try:
+            return os.path.samestat(os.fstat(file.fileno()), self.path.stat())
+        except FileNotFoundError:
+            return False
+        except OSError:
+            return True  # A folder that we can no longer search still holds the file.
+
+    def _move_in(self, old: FileIO) -> FileIO:
+        """The file was removed or replaced. What is there now gets the entries that it lacks."""
+        written = _read_all(old)[: self._end] + self._unwritten
+        ours = [entry for _, entry in parse(written, self.path)[0]]
+        file = self._open()
+        try:
+            content = _read_all(file)
+            theirs, end = parse(content, self.path)
+            if [entry for _, entry in theirs] != ours[: len(theirs)]:
+                raise self._changed()
+        except BaseException:
+            file.close()
+            raise
+        lacking = b"".join(map(_encode, ours[len(theirs) :]))
+        self._unwritten = self._continue_from(content, end) + lacking
+        _sync_folder(self.path.parent)
+        return self._hold(file)
+
+    def _flush(self, durable: bool) -> None:
+        file = self._file or self._hold(self._open())
+        if not self._is_in_place(file):
+            file, durable = self._move_in(file), True
         if os.fstat(file.fileno()).st_size != self._length:
-            self.close()
-            raise JournalError(f"checkpoint {self.path} was changed by something else")
+            self._let_go()
+            raise self._changed()
         try:
             if self._length > self._end:
                 file.truncate(self._end)
@@ -161,14 +219,20 @@ class Journal:
                 _sync_folder(self.path.parent)
             self._end += len(self._unwritten)
             self._unwritten = b""
+        except OSError as error:
+            if error.errno:
+                error.filename = str(self.path)
+            raise
         finally:
             with suppress(OSError):
                 self._length = os.fstat(file.fileno()).st_size
 
     def close(self) -> None:
-        if self._file is not None:
-            self._release()
-            self._file = None
+        """A last chance to make up for a failed write, or for a file that has gone."""
+        with suppress(OSError, ValueError):
+            if self._file and (self._unwritten.strip() or not self._is_in_place(self._file)):
+                self._flush(durable=True)
+        self._let_go()
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_file": None, "_release": None}

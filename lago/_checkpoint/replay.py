@@ -32,6 +32,16 @@ def _at_line(path: Path, number: int) -> Iterator[None]:
         raise JournalError(f"checkpoint {path} is damaged at line {number}: {error!r}") from None
 
 
+def _check_order(stored: list[str | None], ours: list[str | None], path: Path) -> None:
+    """A dimension may be renamed, but one that moved would get another's values."""
+    for was, name in zip(stored, ours, strict=False):
+        if name is not None and name != was and name in stored:
+            raise JournalError(
+                f"checkpoint {path} has its dimensions in the order {stored}, "
+                f"but `dimensions` has {ours}"
+            )
+
+
 class Recording:
     """A journal's entries, all checked before any is used."""
 
@@ -40,11 +50,13 @@ class Recording:
         with _at_line(path, number):
             self.space = space or Space(dimensions_of(first), False, None)
             self.seed, stored = abs(int(first["seed"])), first["space"]
+            names = list(first.get("names") or [])
         if stored != (ours := header(self.space, 0)["space"]):
             raise JournalError(
                 f"checkpoint {path} belongs to a different space: {json.dumps(stored)}, "
                 f"but `dimensions` is {json.dumps(ours)}"
             )
+        _check_order(names, header(self.space, 0)["names"], path)
         self.events: list[Entry] = []
         evaluated: set[str] = set()
         for number, entry in entries[1:]:
