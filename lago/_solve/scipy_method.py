@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
+from lago._core.records import Array
 from lago._orders.result import Result
 from lago._solve.minimize import lago_minimize
 
@@ -16,8 +17,26 @@ def _on_array(function: Callable[..., Any], x: list[float], *args: Any) -> Any:
     return function(np.array(x), *args)
 
 
-def _both(fun: Callable[..., Any], jac: Callable[..., Any], x: Any, *args: Any) -> tuple[Any, Any]:
-    return fun(x.copy(), *args), jac(x, *args)
+def _pair(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+    """SciPy reads the first two entries of any sequence."""
+    outcome = fun(x, *args)
+    is_array = isinstance(outcome, np.ndarray) and outcome.size > 1
+    return list(outcome[:2]) if is_array or isinstance(outcome, tuple | list) else outcome
+
+
+def _read_box(bounds: Any, size: int) -> Array:
+    """A row for each variable. As in SciPy, one pair stands for all."""
+    try:
+        pairs = np.transpose([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds
+        box = np.array(np.broadcast_to(np.array(pairs, dtype=float), (size, 2)))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`bounds` must be one (low, high) pair, or one for each of the {size} entries of "
+            f"`x0`; got {bounds!r}"
+        ) from None
+    if not np.isfinite(box).all() or (box[:, 0] > box[:, 1]).any():
+        raise ValueError(f"`bounds` must be finite, with low <= high; got {bounds!r}")
+    return box
 
 
 def _notify(callback: Callable[..., Any], result: Result) -> bool:
@@ -47,7 +66,8 @@ def scipy_method(
     """Pass this as `method=` to `scipy.optimize.minimize`. Finite `bounds` are required.
 
     `options` are `lago_minimize`'s, and SciPy's `maxfev` and `disp` stand for `n_calls` and
-    `verbose`. The functions get arrays, and the result's `x` is one.
+    `verbose`. The functions get arrays, and the result's `x` is one. An `x0` outside the bounds
+    is clipped to them.
     """
     if bounds is None:
         raise ValueError("`bounds` is required: LAGO searches a box")
@@ -62,15 +82,14 @@ def scipy_method(
             if ours in options:
                 raise ValueError(f"give `{theirs}` or `{ours}`, not both")
             options[ours] = options.pop(theirs)
-    if isinstance(bounds, Bounds):
-        bounds = np.transpose(np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2])
-    # SciPy splits jac=True into a caching pair, whose gradient at an older point is a new call.
+    box = _read_box(bounds, np.size(x0))
+    # SciPy splits jac=True into a pair with one cache, which misses on threads and on failures.
     if getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy"):
-        fun, jac = partial(_both, fun, jac), True
+        fun, jac = partial(_pair, jac.__self__.fun), True
     result = lago_minimize(
         partial(_on_array, fun),
-        np.array(bounds, dtype=float),
-        x0=np.asarray(x0, dtype=float),
+        box,
+        x0=np.clip(np.asarray(x0, dtype=float), box[:, 0], box[:, 1]),
         jac=partial(_on_array, jac) if callable(jac) else jac,
         hess=partial(_on_array, hess) if callable(hess) else hess,
         args=args,
