@@ -2,48 +2,54 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from attrs import define, field
 
 from lago._ask_tell.optimizer import Optimizer, Request
+from lago._checkpoint.file import JournalError
 from lago._core.records import Want
 from lago._orders.result import Result, Status, with_status
 from lago._solve.progress import Progress
+from lago._solve.task import Evaluate, Failure, received, seal
+
+# `wait` sleeps through a future that someone else cancels.
+_POLL_SECONDS = 0.5
 
 
-def _evaluate(
-    function: Callable[..., Any], catch: tuple[type[BaseException], ...], *arguments: Any
-) -> Any:
-    """Runs on the worker, which alone can tell the objective's errors from the executor's."""
-    try:
-        outcome = function(*arguments)
-    except catch as error:
-        return error
-    return _detached(outcome)
+def _seal_all(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(seal, args))
 
 
-def _detached(outcome: Any) -> Any:
-    """The objective may reuse its buffer before this result is collected."""
-    if isinstance(outcome, tuple | list):
-        return [_detached(part) for part in outcome]
-    return outcome.copy() if isinstance(outcome, np.ndarray) else outcome
+def _has_failed(outcome: Any, wants: Want) -> bool:
+    answer = outcome[0] if wants == "value" and isinstance(outcome, list) else outcome
+    with suppress(TypeError, ValueError, RuntimeError):
+        return isinstance(answer, Failure) or not np.isfinite(np.asarray(answer, float)).all()
+    return False
+
+
+def _is_about(path: str | os.PathLike[str], error: BaseException) -> bool:
+    is_write = isinstance(error, OSError) and error.filename == str(Path(path).absolute())
+    return is_write or isinstance(error, JournalError)
 
 
 @define(kw_only=True)
 class Driver:
     optimizer: Optimizer
     functions: dict[Want, Callable[..., Any]]
-    args: tuple[Any, ...]
+    args: tuple[Any, ...] = field(converter=_seal_all)
     value_has_gradient: bool
     catch: tuple[type[BaseException], ...]
     executor: Executor | None
     n_parallel: int
     callbacks: list[Callable[[Result], Any]]
     stopped: bool = False
+    interrupted: bool = False
+    executor_shows_starts: bool = False
     in_flight: dict[Future[Any], Request] = field(factory=dict)
 
     def solve(self, progress: Progress | None, checkpoint: str | os.PathLike[str] | None) -> Result:
@@ -57,7 +63,9 @@ class Driver:
             result = with_status(result, Status.CALLBACK) if self.stopped else result
         except BaseException as error:
             result = error.__dict__["lago_result"] = self.optimizer.get_result()
-            also = "" if checkpoint is None else f", and in {os.fspath(checkpoint)}"
+            also = ""
+            if checkpoint is not None and not _is_about(checkpoint, error):
+                also = f", and in {os.fspath(checkpoint)}"
             error.add_note(
                 f"The {len(result.x_iters)} evaluations made so far are in this exception's "
                 f"`lago_result`{also}."
@@ -76,33 +84,45 @@ class Driver:
                 for future in [future for future in self.in_flight if future.done()]:
                     if (result := self._collect(future)) is not None:
                         self._notify(result)
-                if self.stopped:
-                    self._cancel_unstarted()
                 has_room = len(self.in_flight) < self.n_parallel and not self.stopped
                 if has_room and (request := self.optimizer.request()):
                     self._submit(request)
                 elif self.in_flight:
-                    wait(self.in_flight, return_when=FIRST_COMPLETED)
+                    self._wait()
                 else:
                     return
-        except BaseException:
+        except BaseException as error:
+            self.stopped, self.interrupted = True, not isinstance(error, Exception)
             self._salvage()
             raise
 
     def _submit(self, request: Request) -> None:
-        function, arguments = self.functions[request.wants], (list(request.x), *self.args)
+        task = Evaluate(self.functions[request.wants], list(request.x), self.catch)
         if self.executor is not None:
-            future = self.executor.submit(_evaluate, function, self.catch, *arguments)
+            future = self.executor.submit(task, *self.args)
         else:
             future = Future()
-            future.set_result(_evaluate(function, self.catch, *arguments))
+            future.set_result(task(*self.args))
         self.in_flight[future] = request
 
     def _collect(self, future: Future[Any]) -> Result | None:
         """Tell a finished evaluation, and return the result if it was a value."""
         request = self.in_flight.pop(future)
         # An error of the executor's is the point's fault only if its very class is listed.
-        outcome = future.exception() if type(future.exception()) in self.catch else future.result()
+        error = future.exception()
+        is_listed = type(error) in self.catch
+        outcome = Failure.of(error) if error is not None and is_listed else future.result()
+        if self._may_be_collateral(outcome, request.wants):
+            return None  # It stays pending, so a resumed run evaluates it again.
+        return self._tell(request, received(outcome))
+
+    def _may_be_collateral(self, outcome: Any, wants: Want) -> bool:
+        """The signal that ends a run also kills its simulators, through no fault of the point."""
+        if self.interrupted:
+            return _has_failed(outcome, wants)
+        return self.stopped and isinstance(outcome, Failure) and outcome.by_signal
+
+    def _tell(self, request: Request, outcome: Any) -> Result | None:
         if outcome is None and request.wants != "value":
             raise ValueError(f"`{'jac' if request.wants == 'gradient' else 'hess'}` returned None")
         if request.wants != "value":
@@ -126,12 +146,25 @@ class Driver:
         verdicts = [callback(result) for callback in self.callbacks]
         self.stopped = self.stopped or any(verdicts)
 
-    def _cancel_unstarted(self) -> None:
+    def _wait(self) -> None:
+        """For the next result. A run that is ending first cancels what has not started."""
+        # Dask's futures never say that they are running, and accept `cancel` even then.
+        self.executor_shows_starts |= any(future.running() for future in self.in_flight)
+        if self.stopped and self.executor_shows_starts:
+            self._cancel()
+        wait(self.in_flight, _POLL_SECONDS, FIRST_COMPLETED)
+
+    def _cancel(self) -> None:
         self.in_flight = {f: request for f, request in self.in_flight.items() if not f.cancel()}
 
     def _salvage(self) -> None:
         """Wait for the evaluations that have started. A second Ctrl-C skips this."""
-        self._cancel_unstarted()
-        for future in as_completed(list(self.in_flight)):
-            with suppress(BaseException if future.exception() else Exception):
-                self._collect(future)
+        try:
+            while self.in_flight:
+                self._wait()
+                for future in [future for future in self.in_flight if future.done()]:
+                    has_raised = future.cancelled() or future.exception() is not None
+                    with suppress(BaseException if has_raised else Exception):
+                        self._collect(future)
+        finally:
+            self._cancel()
