@@ -13,6 +13,8 @@ from lago._core.extras import needs_extra
 with needs_extra("plots"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.mathtext import MathTextParser
+    from matplotlib.text import Text
 
 __all__ = ["plot_competition", "plot_convergence", "plot_iteration"]
 
@@ -29,6 +31,22 @@ def _axes(ax: Axes | None) -> Axes:
 def _mark(ax: Axes, side: str, x: Any, y: Any, size: int = 4, **style: Any) -> None:
     colour, marker = _STEPS[side]
     ax.plot(x, y, marker, color=colour, markersize=size, **style)
+
+
+def _keep_drawable(text: Text) -> None:
+    """Dollar signs that enclose no valid formula would fail when the figure is drawn."""
+    try:
+        if text.get_text().count("$") > 1:
+            MathTextParser("path").parse(text.get_text())
+    except ValueError:
+        text.set_parse_math(False)
+
+
+def _show_name(label: Text, name: str) -> None:
+    """A name is plain text, unless it is clearly TeX."""
+    label.set_text(name)
+    label.set_parse_math("\\" in name or name[:1] == name[-1:] == "$")
+    _keep_drawable(label)
 
 
 def _sides(result: Result) -> NDArray[np.str_]:
@@ -79,7 +97,8 @@ def plot_convergence(
     ax.set(xlabel="cost", ylabel="best value")
     if minimum is not None:
         ax.set(ylabel="error", yscale="log")
-    ax.legend()
+    for text in ax.legend().get_texts():
+        _keep_drawable(text)
     return ax
 
 
@@ -142,9 +161,12 @@ def plot_iteration(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
         place = [*_in_user_units(space, x[None])[0], posterior.unwarp(posterior.mean(x[None]))[0]]
         on_top = {"markeredgecolor": "white", "clip_on": False, "zorder": 5}
         _mark(ax, side, place[0], place[1], 10, label=label, **on_top)
-    for axis, name, dimension in zip("xy", space.dimension_names, space.dimensions, strict=False):
-        scale = "log" if dimension.prior == "log-uniform" else "linear"
-        ax.set(**{f"{axis}label": name, f"{axis}scale": scale, f"{axis}lim": dimension.bounds})
+    # A subclass of Real may have bounds in units of its own.
+    ends = np.sort(_in_user_units(space, np.outer([0.0, 1.0], np.ones(space.n_dims))).T)
+    for i, (axis, text) in enumerate([("x", ax.xaxis.label), ("y", ax.yaxis.label)][: len(ends)]):
+        is_log = space.dimensions[i].prior == "log-uniform" and ends[i, 0] > 0
+        ax.set(**{f"{axis}scale": "log" if is_log else "linear", f"{axis}lim": ends[i]})
+        _show_name(text, space.dimension_names[i])
     ax.legend(ncols=2, fontsize="small", **_ABOVE)
     return ax
 

@@ -95,3 +95,18 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
             patch.setitem(sys.modules, dependency, None)
             with pytest.raises(ImportError, match=rf"scikit-lago\[{extra}\]"):
                 __import__(f"lago.{module}")
+
+
+@pytest.mark.parametrize(
+    ("name", "is_math"),
+    [("cost_$a_$b", False), ("US$ per CA$", False), ("$a_$", False), (r"$\alpha$", True)],
+)
+def test_dollar_signs_in_a_name_are_drawn(name, is_math):
+    optimizer = Optimizer([Real(0, 1, name=name)] * 2, random_state=0)
+    result = optimizer.run(q, 7)
+    ax = plot_iteration(optimizer)
+    for label in (ax.xaxis.label, ax.yaxis.label):
+        assert label.get_text() == name and label.get_parse_math() == is_math
+    for figure in (ax.figure, plot_convergence({name: [result]}).figure):
+        figure.savefig(io.BytesIO())
+        pyplot.close(figure)
