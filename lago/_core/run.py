@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from attrs import field, frozen
 
+from lago._core.feasible import draws
 from lago._core.posterior import Posterior
 from lago._core.records import (
     Array,
@@ -164,10 +165,10 @@ class Run:
 
     def random_open_point(self, rng: np.random.Generator) -> Array | None:
         """A point that may be evaluated, or None if so many draws find none that none is left."""
-        # With a Real dimension only a constraint can reject a draw, and each costs a call of it.
-        for n in (1, 100, 10_000 if self.task.continuous.any() else 200_000):
-            for x in {x.tobytes(): x for x in self.task.sample(n, rng)}.values():
-                if self.is_open(x):
+        known = np.vstack([self.points, *(step.x for step in self.pending)])
+        for points in draws(self.task, known, rng):
+            for x in {x.tobytes(): x for x in points}.values():
+                if self.task.allows(x) and self.is_open(x):
                     return np.array(x)
         return None
 

@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from skopt.utils import cook_initial_point_generator
 
 from lago._core.checks import MAX_EVALUATIONS, check_count, warn
+from lago._core.feasible import foothold
 from lago._core.records import Array, Task
 from lago._core.run import Run
 from lago._problem.space import Point, Space
@@ -58,8 +59,12 @@ class Design:
         if budget < needed:
             raise ValueError(f"Expected `n_calls` >= {math.ceil(needed)}, got {budget:g}")
         is_bare = self.space.constraints and not self.x0
-        if is_bare and Run(task).random_open_point(np.random.default_rng(0)) is None:
-            raise ValueError("`space_constraint` allows none of many random points; give `x0`")
+        if is_bare and foothold(task) is None:
+            raise ValueError(
+                "`space_constraint` allows none of many random points. It must return True where "
+                "a point is allowed; if few are, give one as `x0`. For an equality, leave out a "
+                "variable and compute it from the others"
+            )
 
     def first_run(self, task: Task, budget: float, seed: int) -> Run:
         guess = self.space.encode(self.x0[0]) if len(self.x0) == 1 else None

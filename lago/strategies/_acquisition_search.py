@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from lago._core.checks import count, number
 from lago._core.contracts import require
+from lago._core.feasible import is_thin, walk
 from lago._core.interfaces import GlobalProposer
 from lago._core.posterior import Posterior
 from lago._core.records import Array, Proposal
@@ -19,6 +20,8 @@ from lago.strategies._acquisitions import EI, LCB, Acquisition
 _EI_TURN = 4
 # With noise it keeps more, since no descent follows and repeats are what refines the minimum.
 _NOISY_EI_TURN = 2
+# The steps from each good point, where a constraint refuses most other candidates.
+_N_WALKED = 4
 
 
 @frozen(kw_only=True)
@@ -135,6 +138,8 @@ class AcquisitionSearch(GlobalProposer):
         redrawn[np.arange(n // 3), rng.integers(d, size=n // 3)] = True
         crossed = np.where(redrawn, task.sample(n // 3, rng), run.points[run.best])
         groups = [uniform, near, crossed]
+        if is_thin(task, uniform):
+            groups.append(walk(task, origins[:50], _N_WALKED, rng))
         if run.last_global is not None and run.last_global.memory is not None:
             groups.append(run.last_global.memory)
         points = task.snap(np.vstack(groups))
