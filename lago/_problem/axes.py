@@ -14,6 +14,8 @@ from lago._core.records import EPSILON, Array
 
 class Axis(ABC):
     width = 1
+    is_continuous = False
+    is_whole = False
 
     @abstractmethod
     def quantile(self, fractions: Array) -> Array:
@@ -33,6 +35,8 @@ class Axis(ABC):
 
 
 class RealAxis(Axis):
+    is_continuous = True
+
     def __init__(self, low: float, high: float, logarithmic: bool, dtype: Any) -> None:
         self.low, self.high, self.logarithmic, self.dtype = low, high, logarithmic, np.dtype(dtype)
         self.span = np.log(high) - np.log(low) if logarithmic else high - low
@@ -89,6 +93,9 @@ class RealAxis(Axis):
         return self._units(self._values(columns))
 
     def decode(self, columns: Array) -> Any:
+        if not self.logarithmic and self.dtype == float and 0 < (unit := float(columns[0])) < 1:
+            # The same as `_values`, which is slow on one number. A constraint asks for many.
+            return min(max(self.low + unit * self.span, self.low), self.high)
         value = self._values(columns)[0]
         return self.dtype.type(value) if self.dtype.itemsize < 8 else value.item()
 
@@ -106,6 +113,9 @@ class RealAxis(Axis):
 
 
 class IntegerAxis(RealAxis):
+    is_continuous = False
+    is_whole = True
+
     def _values(self, units: Array) -> Array:
         return np.round(self._stretch(units))
 

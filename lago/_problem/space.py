@@ -1,8 +1,10 @@
 """The border between the user's space and the unit cube."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -13,7 +15,10 @@ from scipy.optimize import Bounds
 from skopt import space as skopt_space
 
 from lago._core.records import Array, Mask, Task
+from lago._problem import labelled
 from lago._problem.axes import Axis, CategoricalAxis, IntegerAxis, RealAxis
+from lago._problem.subclasses import honouring, stand_in
+from lago._problem.verdicts import is_plain, read_verdict
 
 MAX_COLUMNS = 200
 # How far, in the unit cube, a point may move on its way to the objective, say in an input file.
@@ -59,6 +64,8 @@ def _dimension(given: Any, pairs_are_real: bool) -> Any:
     if isinstance(dimension, skopt_space.Categorical):
         dimension.set_transformer("onehot")
         return dimension
+    if not isinstance(dimension, skopt_space.Real | skopt_space.Integer):
+        raise TypeError(f"{type(dimension).__name__} is not a Real, an Integer or a Categorical")
     if not np.isfinite(float(dimension.high) - float(dimension.low)):
         raise ValueError(f"bounds must be finite, got {dimension.bounds}")
     if isinstance(dimension, skopt_space.Integer) and max(map(abs, dimension.bounds)) > 2**53:
@@ -69,7 +76,15 @@ def _dimension(given: Any, pairs_are_real: bool) -> Any:
     return dimension
 
 
-def _axis(dimension: Any) -> Axis:
+def _axis(position: int, dimension: Any) -> Axis:
+    try:
+        return honouring(dimension, _plain_axis(dimension))
+    except (ValueError, TypeError) as error:
+        kind = type(dimension).__name__
+        raise ValueError(f"`dimensions[{position}]`, a {kind}, cannot be used: {error}") from error
+
+
+def _plain_axis(dimension: Any) -> Axis:
     if isinstance(dimension, skopt_space.Categorical):
         return CategoricalAxis(dimension.categories, dimension.prior_)
     kind = IntegerAxis if isinstance(dimension, skopt_space.Integer) else RealAxis
@@ -113,11 +128,50 @@ class Space:
         own = dimensions.constraint if isinstance(dimensions, skopt_space.Space) else None
         self.constraints = [c for c in (constraint, own) if c is not None]
         self.skopt = skopt_space.Space(_parse(dimensions, pairs_are_real), constraint or own)
-        self.axes = [_axis(dimension) for dimension in self.skopt.dimensions]
+        self.axes = [_axis(i, dimension) for i, dimension in enumerate(self.skopt.dimensions)]
         ends = np.cumsum([axis.width for axis in self.axes])
         self.columns = [slice(end - a.width, end) for a, end in zip(self.axes, ends, strict=True)]
         self.n_columns = int(ends[-1])
-        self.reals = {i: axis for i, axis in enumerate(self.axes) if type(axis) is RealAxis}
+        self.reals = {
+            i: a for i, a in enumerate(self.axes) if isinstance(a, RealAxis) and a.is_continuous
+        }
+        for test in self.constraints:
+            self._try_out(test)
+
+    def _try_out(self, constraint: Constraint) -> None:
+        """A slack shows itself only where it is negative. Look there before anything is spent."""
+        fractions = np.random.default_rng(0).random((1000, len(self.axes)))
+        fractions[500:] = fractions[500:].round()
+        fractions[-2:] = [[0.0], [1.0]]
+        is_suspect = False
+        for count, x in enumerate(self.quantile(fractions)):
+            if count == 20 and not is_suspect:
+                return
+            point, verdict = self.decode(x), False
+            # The run may never come to a point at which the constraint raises.
+            with suppress(Exception), np.errstate(all="ignore"):
+                verdict = constraint(list(point))
+            read_verdict(verdict, point)
+            is_suspect = is_suspect or not is_plain(verdict)
+
+    @property
+    def names(self) -> list[str | None]:
+        return [dimension.name for dimension in self.skopt.dimensions]
+
+    @property
+    def stand_ins(self) -> list[Any]:
+        """The dimensions as a reader without the user's subclasses must see them."""
+        return list(map(stand_in, self.skopt.dimensions, self.axes))
+
+    @property
+    def size(self) -> float:
+        """How many points there are at most, whatever the constraint allows."""
+        return math.prod(
+            len(d.categories)
+            if isinstance(d, skopt_space.Categorical)
+            else (float(d.high - d.low + 1) if isinstance(d, skopt_space.Integer) else math.inf)
+            for d in self.skopt.dimensions
+        )
 
     @cached_property
     def continuous(self) -> Mask:
@@ -178,7 +232,7 @@ class Space:
         return self.encode(point).tobytes() + np.array(reals).tobytes()
 
     def allows(self, point: Point) -> bool:
-        return all(constraint(list(point)) for constraint in self.constraints)
+        return all(read_verdict(test(list(point)), point) for test in self.constraints)
 
     def _undo_overshoot(self, point: Point, asked: Sequence[Point]) -> None:
         """A bound that was asked for may come back rounded to just beyond itself."""
@@ -189,14 +243,21 @@ class Space:
                 if near and any(x[i] == inside for x in asked):
                     point[i] = inside
 
+    def _unlabelled(self, given: Any, name: str) -> Any:
+        if labelled.is_labelled(given):
+            return labelled.read_points(given, self.names, self.axes, name)
+        return given
+
     def points(
         self, given: Any, name: str, asked: Sequence[Point] = ()
     ) -> tuple[list[Point], bool]:
         """One point or several as a list of checked points, and whether it was several."""
         if isinstance(given, np.ndarray):
             given = given.tolist()
+        given = self._unlabelled(given, name)
         if not isinstance(given, list | tuple):
             raise ValueError(f"`{name}` should be a list: a point, or several; got {given!r}")
+        given = [self._unlabelled(entry, name) for entry in given]
         several = all(isinstance(entry, list | tuple | np.ndarray) for entry in given)
         if several and given and isinstance(first := self.axes[0], CategoricalAxis):
             # A category may itself be a tuple.
@@ -214,11 +275,15 @@ class Space:
         """A copy of a gradient or Hessian, with one entry per dimension and 0 where not Real."""
         d, reals = len(self.axes), list(self.reals)
         shapes = dict.fromkeys([(d,) * order, (len(reals),) * order])
+        if labelled.is_labelled(given):
+            given = labelled.in_order(given, self.names, reals, name)
         try:
             filled = np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given
             array = np.array(filled, dtype=float, ndmin=order)
         except (TypeError, ValueError):
             raise ValueError(f"`{name}` must give an array of numbers, got {given!r}") from None
+        if order == 1 and array.ndim == 2 and 1 in array.shape:
+            array = array.ravel()
         if array.shape not in shapes:
             expected = " or ".join(map(str, shapes))
             raise ValueError(f"`{name}` must give shape {expected}, got {np.shape(given)}")
