@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from lago._core.checks import pickles
+from lago._core.feasible import is_flat
 from lago._orders.minima import distinct_minima, scale_advice, shortfall
 from lago._orders.search import Search
 
@@ -34,6 +35,13 @@ _MESSAGES = {
     Status.CONVERGED: "The local search has converged, and the selector explores no further.",
     Status.ALL_FAILED: "Every evaluation failed.",
 }
+_NONE_FOUND = "No other point that `space_constraint` allows was found, though there may be more."
+_FLAT = (
+    "`space_constraint` leaves too little room for a descent, as an equality does, so the best "
+    "point need not be a minimum. Leave out a variable, and compute it from the others."
+)
+# Random draws find every point of a space up to this size.
+_COUNTABLE = 50_000
 _MINIMA_SHOWN = 5
 
 
@@ -44,7 +52,8 @@ class Result(OptimizeResult):  # type: ignore[misc]
         x (list): The best point.
         fun (float): Its value.
         jac (ndarray): The gradient there, or None if it was not obtained.
-        success (bool): False if every evaluation failed or the run did not finish.
+        success (bool): False if every evaluation failed, the run did not finish, or
+            `space_constraint` left too little room to search.
         converged (bool): Whether a descent ended at `x` because it is a local minimum, to the
             precision that the values allow. If not, `message` says why.
         minima (list): The distinct local minima that descents converged to, best first, each
@@ -156,7 +165,18 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         why = "" if converged else shortfall(run, numbers)
         remarks = result.message, why, scale_advice(run, search.space, converged)
         result.message = " ".join(filter(None, remarks))
+        if search.space.constraints:
+            _admit_confinement(result, search)
     return result
+
+
+def _admit_confinement(result: Result, search: Search) -> None:
+    """A run that the constraint kept from searching is no success."""
+    if result.status is Status.EXHAUSTED and search.space.size > _COUNTABLE:
+        message = result.message.replace(_MESSAGES[Status.EXHAUSTED], _NONE_FOUND)
+        result.update(success=False, message=message)
+    if not result.converged and is_flat(search.run.task, search.run.points[:100]):
+        result.update(success=False, message=f"{result.message} {_FLAT}")
 
 
 def with_status(result: Result, status: Status) -> Result:
