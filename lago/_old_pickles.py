@@ -22,6 +22,7 @@ from lago._orders.ledger import Ledger
 from lago._orders.order_book import OrderBook
 from lago._orders.result import Result
 from lago._orders.result_model import ModelSource
+from lago._orders.rounding import Answers
 from lago._orders.search import Search
 
 State = dict[str, Any]
@@ -65,7 +66,8 @@ def _search(state: State) -> State:
         ledger.budget, ledger.value_has_gradient = state.pop("budget"), source is Source.WITH_VALUE
         task = attrs.evolve(state["run"].task, has_probes=not in_use)
         state["run"] = attrs.evolve(state["run"], task=task)
-    return state
+    # Its `run` goes through the property.
+    return {"_changes": {}, "_answers": Answers(), "_n_audits": 0} | state
 
 
 def _stencil(state: State) -> State:

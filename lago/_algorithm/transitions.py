@@ -1,7 +1,5 @@
 """The bookkeeping of a run: steps going out, and results coming back in any order."""
 
-from typing import Any
-
 import numpy as np
 from attrs import evolve
 
@@ -32,19 +30,39 @@ def candidate_step(run: Run, chosen: Proposal, global_: Proposal | None) -> tupl
 def record(run: Run, step: Step | None, evaluation: Evaluation) -> Run:
     """The run after a value arrives: for `step`, or unasked."""
     index = len(run.history)
-    # A late result for a region that has since moved is plain data.
-    is_trial = step is not None and step in run.pending and _is_current_trial(step, run)
+    is_trial = is_awaited(run, step)
     run = evolve(settle(run, step), history=(*run.history, evaluation))
     if is_trial:
         return evolve(run, awaited=index, refined=run.refined | {index})
     return evolve(run, kept=kept_with(run, index))
 
 
-def amend(run: Run, index: int, cost: float, **derivatives: Any) -> Run:
-    """The run with a gradient or a Hessian added to an evaluation."""
-    old = run.history[index]
-    new = evolve(old, cost=old.cost + cost, **derivatives)
-    return evolve(run, history=(*run.history[:index], new, *run.history[index + 1 :]))
+def is_awaited(run: Run, step: Step | None) -> bool:
+    """Whether the region waits for this value. A late one, after it has moved, is plain data."""
+    return step is not None and step in run.pending and _is_current_trial(step, run)
+
+
+def revised(run: Run, changes: dict[int, Evaluation]) -> Run:
+    """The run with these entries of its history replaced or, as plain data, added, in one pass."""
+    n_old = len(run.history)
+    history = [changes.get(index, old) for index, old in enumerate(run.history)]
+    history += [new for index, new in changes.items() if index >= n_old]
+    run = evolve(run, history=history)
+    if len(history) == n_old:
+        return run
+    # As `kept_with`, for each new one in turn.
+    kept, twins_at = dict.fromkeys(run.kept), dict[bytes, list[int]]()
+    for index, x in enumerate(run.points + 0.0):
+        twins = twins_at.setdefault(x.tobytes(), [])
+        twins.append(index)
+        if index < n_old or history[index].failed:
+            continue
+        if run.task.noise is None:
+            for twin in twins:
+                kept.pop(twin, None)
+            twins[:] = [min(twins, key=run.values.item)]
+        kept[twins[-1]] = None
+    return evolve(run, kept=tuple(kept))
 
 
 def settle(run: Run, step: Step | None) -> Run:

@@ -1,11 +1,13 @@
 """Reads what the user tells: values, failures and derivatives, singly or in batches."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 
+from lago._ask_tell.tables import in_order_of, rows, unlabelled
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_count, check_number
 from lago._core.records import Array, Kind
@@ -18,7 +20,7 @@ def read_call(x: Point, y: Any, kind: Kind, per_second: bool) -> Call:
     """`y` is a scalar of any numeric type or an exception, perhaps with its duration."""
     if isinstance(y, BaseException):
         return Call(x, math.inf, kind, f"{type(y).__name__}: {y}")
-    seconds = None
+    y, seconds = unlabelled(y), None
     if per_second and isinstance(y, list | tuple | np.ndarray) and np.shape(y) == (2,):
         y, seconds = y[0], max(check_number("seconds", y[1]), 1e-9)
     try:
@@ -42,7 +44,7 @@ def read_given(points: list[Point], y0: Any, per_second: bool) -> list[Call]:
     check_count("len(x0)", len(points), 0, MAX_EVALUATIONS)
     if y0 is None:
         return []
-    values = list(y0) if np.iterable(y0) else [y0]
+    values = rows(y0, keep_labels=False) if np.iterable(y0) else [y0]
     if per_second and len(points) == 1 and len(values) == 2:
         values = [values]
     if len(values) != len(points):
@@ -61,21 +63,26 @@ class Intake:
         for name, column in columns.items():
             if column is None or not several:
                 columns[name] = [column] * len(points)
-            elif not np.iterable(column) or len(list(column)) != len(points):
+                continue
+            columns[name] = rows(column, keep_labels=name != "y") if np.iterable(column) else None
+            if columns[name] is None or len(columns[name]) != len(points):
                 raise ValueError(
                     f"`{name}` must have an entry for each of the {len(points)} points"
                 )
         problems = []
-        for row in zip(points, *columns.values(), strict=True):
-            # One bad entry must not cost the others.
-            try:
-                self._tell_one(*row)
-            except (ValueError, TypeError, OSError, Warning) as problem:
-                problems.append(problem)
+        # More points than were asked for are a table of data, whose grid is not a rounding.
+        on_grid = len(points) <= len(self.target.search.book.pending)
+        with self.target.batch() if len(points) > 1 else nullcontext():
+            for x, y, grad, hess in zip(points, *columns.values(), strict=True):
+                # One bad entry must not cost the others.
+                try:
+                    self._tell_one(x, y, grad, hess, on_grid)
+                except (ValueError, TypeError, OSError, Warning) as problem:
+                    problems.append(problem)
         if problems:
             raise problems[0]
 
-    def _tell_one(self, x: Point, y: Any, grad: Any, hess: Any) -> None:
+    def _tell_one(self, x: Point, y: Any, grad: Any, hess: Any, on_grid: bool) -> None:
         search = self.target.search
         known = search.known(x)
         call = None if y is None else read_call(x, y, "told", self.per_second)
@@ -91,7 +98,7 @@ class Intake:
             gradient = self._derivative(grad, 1)
         finally:
             if call is not None:
-                self._add_value(call, None if owes_gradient else gradient)
+                self._add_value(call, None if owes_gradient else gradient, on_grid)
         if owes_gradient or (call is None and gradient is not None):
             self.target.add_gradient(x, gradient)
         if (hessian := self._derivative(hess, 2)) is not None:
@@ -114,10 +121,11 @@ class Intake:
         is_not_finite = isinstance(given, float) and not math.isfinite(given)
         if isinstance(given, BaseException) or is_not_finite:
             return np.full((len(search.space.axes),) * order, np.nan)
+        given = in_order_of(search.space, given, "grad" if order == 1 else "hess")
         return search.space.full_derivative(given, order, "jac" if order == 1 else "hess")
 
-    def _add_value(self, call: Call, gradient: Array | None) -> None:
-        if order := self.target.search.find(call.x, "value"):
+    def _add_value(self, call: Call, gradient: Array | None, on_grid: bool) -> None:
+        if order := self.target.search.find(call.x, "value", on_grid):
             step = order.step
             call.kind, call.radius = step.purpose, step.radius
             call.global_gain, call.local_gain = step.global_gain, step.local_gain

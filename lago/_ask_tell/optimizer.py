@@ -1,14 +1,16 @@
 """Ask and tell."""
 
 import copy
+import math
 import os
 from collections import deque
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
 from attrs import evolve, frozen
+from skopt.utils import cook_estimator, has_gradients
 
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
@@ -25,8 +27,9 @@ from lago._orders.order_book import Order
 from lago._orders.result import Result, Status, make_result
 from lago._orders.result_model import ModelSource, ResultModel
 from lago._orders.search import Search
-from lago._problem.design import Design, read_design_size
+from lago._problem.design import ENDLESS, Design, read_design_size
 from lago._problem.space import Constraint, Point, Space, SpaceTask
+from lago.surrogates import Regressor
 
 _LIES: dict[str | None, Callable[[Array], Any] | None] = {
     None: None,
@@ -55,7 +58,8 @@ class Optimizer:
     Args:
         acq_func_kwargs: `xi`, `kappa`, and `eta` for "gp_hedge". This and `acq_func` are also
             attributes, which may be changed during a run.
-        acq_optimizer_kwargs: `n_points`, `n_restarts_optimizer` and `n_jobs`.
+        acq_optimizer_kwargs: `n_points`, `n_restarts_optimizer` and `n_jobs`. This, `acq_optimizer`
+            and `n_points` are such attributes too.
         avoid_duplicates: Must be true.
         jac: How gradients reach `tell`. None finds out from what is told. "on-request": when
             `wants_gradient` says so. True: with every value. False: never. "2-point" or
@@ -136,7 +140,8 @@ class Optimizer:
         self._source = ModelSource(surrogate, search.evaluations, search.space.varying)
         self._models: deque[ResultModel] = deque(maxlen=model_queue_size)
         self._modelled, self._was_told = max(n_given - 1, 0), False
-        self.n_initial_points_ = self._recorder.n_initial
+        n_initial = self._recorder.n_initial
+        self.n_initial_points_ = math.inf if n_initial == ENDLESS else n_initial
         self._halt: Halt | None = None
         self._answers: dict[tuple[int | None, str | None], list[Point]] = {}
         self._asked_at: dict[Order, int] = {}
@@ -147,12 +152,50 @@ class Optimizer:
         self._acquisition = (self.acq_func, copy.copy(self.acq_func_kwargs))
         return proposer
 
+    @cached_property
+    def _sent_at(self) -> dict[Order, int]:
+        """For each pending order, the number of calls that came before it."""
+        return {}
+
+    @cached_property
+    def _search_options(self) -> tuple[str, dict[str, Any], int]:
+        """`acq_optimizer`, `acq_optimizer_kwargs` and `n_points`, as they are in force."""
+        proposer, fields = self._proposer_for.args
+        surrogate = self._search.composer.surrogate
+        is_smooth = not isinstance(surrogate, Regressor) or has_gradients(surrogate.estimator)
+        climbs = is_smooth and fields.get("n_climbs", getattr(proposer, "n_climbs", 1))
+        n_points = fields.get("n_candidates", getattr(proposer, "n_candidates", None))
+        return (
+            "lbfgs" if climbs else "sampling",
+            dict(self.specs["args"].get("acq_optimizer_kwargs") or {}),
+            n_points or 150 + 15 * self._search.space.n_columns,
+        )
+
+    def _follow_search_options(self) -> None:
+        now = self.acq_optimizer, dict(self.acq_optimizer_kwargs or {}), self.n_points
+        if now == (before := self._search_options):
+            return
+        given = now[1] | ({"n_points": now[2]} if now[2] != before[2] else {})
+        fields = options.read_search_options(now[0], {"n_points": now[2]} | given)
+        self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", self._n_jobs))
+        proposer = self._proposer_for.args[0]
+        self._proposer_for = partial(options.read_global_proposer, proposer, fields)
+        self._search.use_global_proposer(self._read_acquisition())
+        self.n_points = fields.get("n_candidates", now[2])
+        if "n_points" in now[1]:
+            self.acq_optimizer_kwargs = now[1] | {"n_points": self.n_points}
+        self._search_options = now[0], dict(self.acq_optimizer_kwargs or {}), self.n_points
+
     def _next_order(self, may_stop: bool, lie: float | None = None) -> Order | None:
+        self._follow_search_options()
         if self._acquisition != (self.acq_func, self.acq_func_kwargs):
             self._search.use_global_proposer(self._read_acquisition())
         outcome = self._recorder.next_order(may_stop, lie)
         self._halt = outcome if isinstance(outcome, Halt) else None
-        return None if isinstance(outcome, Halt) else outcome
+        if isinstance(outcome, Halt):
+            return None
+        self._sent_at[outcome] = len(self._search.ledger.calls)
+        return outcome
 
     def request(self) -> Request | None:
         """A new thing to evaluate, allowing for all that are in flight.
@@ -195,6 +238,7 @@ class Optimizer:
             # As within one process, a tell moves `ask` on from what it gave before.
             orphans = self._recorder.leave_orphans_pending()
             self._asked_at |= dict.fromkeys(orphans, len(search.ledger.calls))
+            self._sent_at |= dict.fromkeys(orphans, 0)
         points: list[Point] = []
         while len(points) < size and (order := self._next_order(may_stop=False, lie=lie)):
             self._asked_at[order] = len(search.ledger.calls) + size
@@ -253,13 +297,19 @@ class Optimizer:
         for order, asked_at in self._asked_at.items():
             if len(search.ledger.calls) > asked_at + _OVERDUE:
                 self._recorder.withdraw(order)
+        pending = set(search.book.pending)
+        self._sent_at = {o: n for o, n in self._sent_at.items() if o in pending}
+        for order, sent_at in self._sent_at.items():
+            if search.was_answered(order, sent_at):
+                self._recorder.withdraw(order)
 
     def _add_models(self, each: bool) -> None:
         """One for the evaluations that have none yet, or one for each of them."""
         run = self._search.run
         sizes = range(max(self._modelled + 1, run.n_initial), len(run.history) + 1)
+        lowest = np.minimum.accumulate(run.values)
         for size in sizes if each else sizes[-1:]:
-            if run.values[:size].min() < np.inf:
+            if lowest[size - 1] < np.inf:
                 self._modelled = size
                 self._models.append(ResultModel(self._source, size, run.task.noise))
 
@@ -271,14 +321,31 @@ class Optimizer:
         if self._search.gradients.source is Source.ON_REQUEST:
             raise ValueError("`run` cannot serve jac='on-request'; use jac=True or `lago_minimize`")
         for _ in range(check_count("n_iter", n_iter)):
+            if (x := self._next_to_run()) is None:
+                break
+            outcome = func(copy.copy(x))
+            y, gradient = outcome if self._search.ledger.value_has_gradient else (outcome, None)
+            # A subclass's `tell` may have scikit-optimize's signature.
+            extra: dict[str, Any] = {} if gradient is None else {"grad": gradient}
+            self.tell(x, y, **extra)
+        return self.get_result()
+
+    def _next_to_run(self) -> Any:
+        """None if nothing is left, where `ask` would raise or repeat a point."""
+        if getattr(self.ask, "__func__", None) is Optimizer.ask:
             with blas_threads(self._n_jobs, bool(self._search.book.pending)):
                 order = self._next_order(may_stop=False)
-            if order is None:
-                break
-            outcome = func(list(order.x))
-            y, gradient = outcome if self._search.ledger.value_has_gradient else (outcome, None)
-            self.tell(order.x, y, grad=gradient)
-        return self.get_result()
+            return None if order is None else order.x
+        if self._search.ledger.left([]) < self._search.ledger.price("value"):
+            self._halt = Halt.BUDGET
+            return None
+        try:
+            x = self.ask()
+        except RuntimeError:
+            if self._halt is not Halt.BUDGET:
+                raise
+            return None
+        return None if self._halt and self._search.known(self._points(x)[0][0]) else x
 
     def get_result(self) -> Result:
         """The result so far. Later steps do not change it."""
@@ -338,8 +405,40 @@ class Optimizer:
         return self._search.space.skopt
 
     @property
+    def base_estimator_(self) -> Any:
+        """An unfitted copy of the given regressor, or else scikit-optimize's GP for this space."""
+        surrogate = self._search.composer.surrogate
+        if isinstance(surrogate, Regressor):
+            return surrogate.estimator
+        return cook_estimator("GP", space=copy.deepcopy(self.space.dimensions), random_state=0)
+
+    @base_estimator_.setter
+    def base_estimator_(self, estimator: Any) -> None:
+        search = self._search
+        surrogate = options.read_surrogate(
+            estimator, Composer(), self._n_jobs, search.space.varying
+        )
+        search.use_surrogate(surrogate)
+        self._source = evolve(self._source, surrogate=surrogate)
+
+    @cached_property
+    def acq_optimizer(self) -> str:
+        """Either "lbfgs" or "sampling"."""
+        return self._search_options[0]
+
+    @cached_property
+    def acq_optimizer_kwargs(self) -> dict[str, Any]:
+        """A copy of the argument."""
+        return dict(self._search_options[1])
+
+    @cached_property
+    def n_points(self) -> int:
+        """How many candidates a global step draws."""
+        return self._search_options[2]
+
+    @property
     def Xi(self) -> list[Point]:
-        """The points told so far."""
+        """A copy of the points told so far."""
         return [list(call.x) for call in self._search.ledger.calls]
 
     @property

@@ -1,10 +1,12 @@
 """A search whose every event goes to the journal, if there is one, and that can resume from it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
+from attrs import evolve
 
 from lago._algorithm.algorithm import Halt
 from lago._checkpoint import events
@@ -15,11 +17,13 @@ from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._orders.order_book import Order
 from lago._orders.search import Search
-from lago._problem.design import Design
+from lago._problem.design import ENDLESS, Design
 from lago._problem.space import Point
 
 
 class Recorder:
+    _held: list[Entry] | None = None  # In a batch, its latest entry
+
     def __init__(self, search: Search, journal: Journal | None) -> None:
         self.search, self.journal, self.n_initial = search, journal, search.run.n_initial
         self._orphans: list[Order] = []
@@ -45,7 +49,10 @@ class Recorder:
                 first_budget = [*recording.settings("n_calls"), budget][0]
             # From NumPy's global state, so that `np.random.seed` fixes a run as in scikit-optimize.
             seed = int(np.random.randint(2**31 - 1)) if seed is None else seed  # noqa: NPY002
-            recorder = cls(search_for(design.first_run(task, first_budget, seed)), journal)
+            run = design.first_run(task, first_budget, seed)
+            if design.requested == ENDLESS:
+                run = evolve(run, n_initial=ENDLESS)
+            recorder = cls(search_for(run), journal)
             recorder._begin(recording, budget, design.x0, given)
         except BaseException:
             if journal:
@@ -73,9 +80,22 @@ class Recorder:
         search.begin_sitting(budget)
         self._write(events.start_event(search.ledger))
         stored = set(search.calls_at)
-        for call in given:
-            if search.space.key(call.x) not in stored:
-                self.add_value(call, None)
+        with self.batch():
+            for call in given:
+                if search.space.key(call.x) not in stored:
+                    self.add_value(call, None)
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """One sync for all events within: each is written when the next comes, the last durably."""
+        held: list[Entry] = []
+        self._held = held
+        try:
+            yield
+        finally:
+            self._held = None
+            if held:
+                self._write(held[0])
 
     def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
         search = self.search
@@ -121,5 +141,11 @@ class Recorder:
             take_in(*arguments)
 
     def _write(self, entry: Entry, durable: bool = True) -> None:
-        if self.journal is not None:
+        if self.journal is None:
+            return
+        if self._held is None:
             self.journal.append(entry, durable)
+            return
+        self._held.append(entry)
+        if len(self._held) > 1:
+            self.journal.append(self._held.pop(0), durable=False)

@@ -124,6 +124,7 @@ class Run:
     descents: tuple[Descent, ...] = ()
     flaw: Flaw | None = None  # Of the gradient, until the user has been told
     gradient_factor: float = 1.0  # What the user's gradients have been multiplied by
+    rounding: Array | None = None  # How far the user moves an asked point, along each coordinate
 
     @property
     def points(self) -> Array:
@@ -157,6 +158,10 @@ class Run:
 
     def is_open(self, x: Array, position: Array | None = None) -> bool:
         """Whether `x` is allowed by the constraint, and neither evaluated nor pending."""
+        if self.rounding is not None:
+            taken = np.vstack([self.points, *(step.x for step in self.pending)])
+            if (np.abs(taken - x) <= self.rounding).all(axis=1).any():
+                return False
         twins: list[Evaluation | Step] = [s for s in self.pending if (s.x == x).all()]
         twins += [self.history[i] for i in np.flatnonzero((self.points == x).all(axis=1))]
         if position is not None:

@@ -6,6 +6,8 @@ from attrs import define, field, frozen
 from lago._core.records import Task, Want
 from lago._core.run import Step
 from lago._orders.differences import Stencil
+from lago._orders.ledger import Call
+from lago._orders.rounding import could_be_rounded
 from lago._problem.space import ROUNDING, Point, Space
 
 
@@ -36,21 +38,30 @@ class OrderBook:
     def add(self, x: Point, step: Step, stencil: Stencil | None = None) -> None:
         self.queue.append(Order(x, self.space.key(x), step, stencil))
 
-    def find(self, x: Point, wants: Want, task: Task) -> Order | None:
-        """The order that a result at `x` answers."""
+    def find(
+        self, x: Point, wants: Want, task: Task, calls: list[Call] | None = None
+    ) -> Order | None:
+        """The order that a result at `x` answers; given the `calls` so far, even on a grid."""
         orders = [order for order in self.pending + self.queue if order.wants == wants]
         if not orders:
             return None
         key = self.space.key(x)
         exact = next((order for order in orders if order.key == key), None)
-        near = [order for order in orders if order in self.pending]
+        near = [order for order in self.pending if order.wants == wants]
         if exact or wants != "value" or not near:
             return exact
-        gaps = task.distance(np.array([o.step.x for o in near]), self.space.encode(x))
-        return near[gaps.argmin()] if gaps.min() < ROUNDING else None
+        asked, told = np.array([o.step.x for o in near]), self.space.encode(x)
+        gaps = task.distance(asked, told)
+        if calls is None or gaps.min() < ROUNDING:
+            return near[gaps.argmin()] if gaps.min() < ROUNDING else None
+        fits = could_be_rounded(self.space, [o.x for o in near], x, calls)
+        gaps = np.where(fits, np.linalg.norm(asked - told, axis=1), np.inf)
+        return near[gaps.argmin()] if fits.any() else None
 
-    def claim(self, x: Point, wants: Want, task: Task) -> Order | None:
+    def claim(
+        self, x: Point, wants: Want, task: Task, calls: list[Call] | None = None
+    ) -> Order | None:
         """The same, taken off the book."""
-        if order := self.find(x, wants, task):
+        if order := self.find(x, wants, task, calls):
             (self.pending if order in self.pending else self.queue).remove(order)
         return order

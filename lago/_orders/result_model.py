@@ -34,16 +34,27 @@ class ResultModel(GaussianProcessRegressor):  # type: ignore[misc]
     def __init__(self, source: ModelSource, n_evaluations: int, noise: Any) -> None:
         self.source = source
         self.n_evaluations = n_evaluations
-        self.noise = noise
+        self._noise = noise
+
+    @property
+    def noise(self) -> Any:
+        """That of the given estimator, if it has one, and otherwise the run's."""
+        own = getattr(getattr(self.source.surrogate, "estimator", None), "noise", None)
+        return self._noise if own is None else own
+
+    @noise.setter
+    def noise(self, noise: Any) -> None:
+        self._noise = noise
 
     def __repr__(self, N_CHAR_MAX: int = 0) -> str:
         return f"<{type(self.source.surrogate).__name__} on {self.n_evaluations} evaluations>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("source", "n_evaluations", "noise")}
+        return {"source": self.source, "n_evaluations": self.n_evaluations, "noise": self._noise}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        for name, value in state.items():
+            setattr(self, name, value)
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
@@ -56,13 +67,13 @@ class ResultModel(GaussianProcessRegressor):  # type: ignore[misc]
     def _posterior(self) -> Posterior:
         data = sorted(self._data, key=lambda e: e.value)
         points = np.array([e.x for e in data])
-        if self.noise is None:
+        if self._noise is None:
             # A descent leaves a cluster, for which its best point can speak.
             apart = np.ones(len(data), dtype=bool)
             for i in range(1, len(data)):
                 apart[i] = np.abs(points[:i][apart[:i]] - points[i]).max(axis=1).min() > 1e-3
             data = [e for e, keep in zip(data, apart, strict=True) if keep]
-        return self.source.surrogate.fit(data, Task(points.shape[1], noise=self.noise), None)
+        return self.source.surrogate.fit(data, Task(points.shape[1], noise=self._noise), None)
 
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False

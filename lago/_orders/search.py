@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from attrs import evolve
@@ -11,15 +11,24 @@ from attrs import evolve
 from lago._algorithm import algorithm, descent, endings
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
-from lago._algorithm.transitions import amend, record, settle, withdraw, without_region
+from lago._algorithm.modelling import Ignorance
+from lago._algorithm.transitions import (
+    is_awaited,
+    record,
+    revised,
+    settle,
+    withdraw,
+    without_region,
+)
 from lago._core.checks import warn
-from lago._core.interfaces import GlobalProposer
+from lago._core.interfaces import GlobalProposer, Surrogate
 from lago._core.records import Array, Evaluation, Flaw, Want
 from lago._core.run import Run, Step
 from lago._orders.differences import Stencil
 from lago._orders.gradients import WARNINGS, Gradients, Source
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order, OrderBook
+from lago._orders.rounding import MEMORY, Answers, could_be_rounded
 from lago._problem.space import Point, Space
 from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
@@ -28,6 +37,8 @@ _NOT_SMOOTH = (
     "The objective is not smooth at small scales: it is probably noisy or stepped. The search "
     "goes on with a noise model; pass noise='gaussian' to start with one."
 )
+# Each audit of a gradient reads the whole history, so only so many run between two orders.
+_MAX_AUDITS = 100
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -49,7 +60,9 @@ class Search:
     def __init__(
         self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float
     ) -> None:
-        self.space, self.run = space, run
+        self.space, self._run = space, run
+        self._changes: dict[int, Evaluation] = {}  # To the history, not yet in `_run`
+        self._answers, self._n_audits = Answers(), 0
         self.composer = self.active = composer  # As given, and as the gradients at hand allow
         self.ledger = Ledger(gradient_cost, source is Source.WITH_VALUE)
         self.book, self.gradients = OrderBook(space), Gradients(source)
@@ -57,6 +70,21 @@ class Search:
         self.call_of: list[Call] = []  # For each of those
         self.calls_at: dict[bytes, Call] = {}
         self._use_gradients(source.is_promised)
+
+    @property
+    def run(self) -> Run:
+        """Results are filed only when it is read, so that a batch copies the history once."""
+        if self._changes:
+            self._run, self._changes = revised(self._run, self._changes), {}
+        return self._run
+
+    @run.setter
+    def run(self, run: Run) -> None:
+        self._run = run
+
+    def _amend(self, index: int, cost: float, **derivatives: Any) -> None:
+        old = self._changes.get(index) or self._run.history[index]
+        self._changes[index] = evolve(old, cost=old.cost + cost, **derivatives)
 
     def _use_gradients(self, in_use: bool) -> None:
         """Choose the local method. A region made by another one starts afresh."""
@@ -83,6 +111,13 @@ class Search:
         self.active = evolve(self.active, global_proposer=proposer)
         self.run = evolve(self.run, last_global=None)
 
+    def use_surrogate(self, surrogate: Surrogate) -> None:
+        self.composer = evolve(self.composer, surrogate=surrogate)
+        self.active = evolve(self.active, surrogate=surrogate)
+        if (run := self.run).posterior is not None:
+            # One surrogate cannot go on from another's posterior.
+            self.run = evolve(run, posterior=Ignorance([run.values.min()]), conditioned_on=())
+
     @property
     def budget_left(self) -> float:
         """What is neither spent nor in flight."""
@@ -91,8 +126,21 @@ class Search:
     def known(self, x: Point) -> Call | None:
         return self.calls_at.get(self.space.key(x))
 
+    def _known_for(self, step: Step, x: Point) -> tuple[Array, Call] | None:
+        """The call at the step's point `x`, or the probe that it would be rounded to, and where."""
+        if call := self.known(x):
+            return step.x, call
+        if (rounding := self._run.rounding) is not None:
+            for call in self.ledger.calls:
+                if call.index is None:
+                    there = self.space.encode(call.x)
+                    if (np.abs(there - step.x) <= rounding).all():
+                        return there, call
+        return None
+
     def queue_initial(self, points: list[Point]) -> None:
         taken = {*self.calls_at, *(order.key for order in self.book.queue + self.book.pending)}
+        taken |= self._answers.moved
         for x in points:
             if (key := self.space.key(x)) not in taken:
                 taken.add(key)
@@ -118,6 +166,7 @@ class Search:
         if not self.ledger.affords([book.queue[0].wants, *book.wants]):
             return Halt.BUDGET
         book.pending.append(order := book.queue.pop(0))
+        self._n_audits = 0
         if order.stencil is None and order.step not in self.run.pending:
             self.run = evolve(self.run, pending=(*self.run.pending, order.step))
         return order
@@ -132,9 +181,9 @@ class Search:
         """Queue the orders that will answer `step`."""
         is_on_request = self.gradients.in_use and not self.ledger.value_has_gradient
         if step.index is None:
-            if call := self.known(x := self.space.decode(step.x, step.position)):
+            if known := self._known_for(step, x := self.space.decode(step.x, step.position)):
                 # A probe, or a point that the cube rounds differently: its value is known.
-                self._record(step, step.x, call)
+                self._record(step, *known)
             else:
                 self.book.add(x, step)
         elif step.kind == "hessian" or is_on_request:
@@ -145,8 +194,8 @@ class Search:
     def _queue_probes(self, step: Step) -> None:
         stencil = Stencil(step, self.run, self.gradients.source.probes_per_axis or 1)
         for probe in map(stencil.step_to, stencil.points):
-            if call := self.known(x := self.space.decode(probe.x, probe.position)):
-                stencil.add(probe, self._evaluation(probe.x, call))
+            if known := self._known_for(probe, x := self.space.decode(probe.x, probe.position)):
+                stencil.add(probe, self._evaluation(*known))
             else:
                 self.book.add(x, probe, stencil)
         if stencil.complete:
@@ -156,32 +205,54 @@ class Search:
         self.book.queue = [order for order in self.book.queue if order.stencil is not stencil]
         if stencil.step in self.run.pending and stencil.step.index is not None:
             cost = len(stencil.answers) * self.ledger.price("value")
-            self.run = amend(self.run, stencil.step.index, cost, gradient=gradient)
+            self._amend(stencil.step.index, cost, gradient=gradient)
             self.run = settle(self.run, stencil.step)
 
     def withdraw(self, order: Order) -> None:
         """Give up on a pending order. It may be made again."""
         self.book.pending.remove(order)
+        if self.was_answered(order, 0):
+            self._answers.moved.add(order.key)
         if order.stencil is not None:
             self.book.queue.insert(0, order)
         else:
             self.run = withdraw(self.run, order.step)
 
-    def find(self, x: Point, wants: Want) -> Order | None:
-        return self.book.find(x, wants, self.run.task)
+    def find(self, x: Point, wants: Want, on_grid: bool = False) -> Order | None:
+        return self.book.find(x, wants, self._run.task, self.ledger.calls if on_grid else None)
+
+    def was_answered(self, order: Order, since: int) -> bool:
+        """Whether a call from number `since` on was its answer, on a grid that showed later."""
+        calls = self.ledger.calls
+        if order.wants != "value" or not calls or calls[-1].kind == "told":
+            return False
+        unasked = [
+            call.x for call in calls[max(since, len(calls) - MEMORY) :] if call.kind == "told"
+        ]
+        if not unasked or not self._answers.is_rounding:
+            return False
+        return any(could_be_rounded(self.space, [order.x], x, calls)[0] for x in unasked)
 
     @_quietly
     def add_value(self, call: Call, gradient: Array | None) -> None:
         """Take in a call, with the gradient that came with it."""
+        # The kind, which the journal holds, says whether it was taken for an answer.
+        earlier = None if call.kind in ("told", "given") else self.ledger.calls
+        order = self.book.claim(call.x, "value", self._run.task, earlier)
+        x, key = self.space.encode(call.x), self.space.key(call.x)
         self.ledger.add(call, with_gradient=gradient is not None)
-        self.calls_at[self.space.key(call.x)] = call
+        self.calls_at[key] = call
         _logger.debug("%s step to %s: %s", call.kind, call.x, call.failure or call.value)
-        order = self.book.claim(call.x, "value", self.run.task)
+        if order:
+            if order.key != key:
+                self._answers.moved.add(order.key)
+            rounding = self._answers.add(x if order.key == key else order.step.x, x)
+            self._run = evolve(self._run, rounding=rounding)
         if call.kind != "probe":
-            self._record(order.step if order else None, self.space.encode(call.x), call)
+            self._record(order.step if order else None, x, call)
         in_cube = None if gradient is None else self._accept_gradient(call, gradient, 0.0)
         if order and (stencil := order.stencil):
-            stencil.add(order.step, self._evaluation(self.space.encode(call.x), call))
+            stencil.add(order.step, self._evaluation(x, call))
             # A probe that brings its own gradient is close enough to lend it.
             if in_cube is not None or stencil.complete:
                 self._finish(stencil, stencil.gradient() if in_cube is None else in_cube)
@@ -195,15 +266,20 @@ class Search:
         )
 
     def _record(self, step: Step | None, x: Array, call: Call) -> None:
-        self.run = record(self.run, step, self._evaluation(x, call))
-        self.evaluations.append(self.run.history[-1])
+        evaluation = self._evaluation(x, call)
+        if is_awaited(self._run, step):
+            self.run = record(self.run, step, evaluation)
+        else:
+            self._run = settle(self._run, step) if step else self._run
+            self._changes[len(self.call_of)] = evaluation
+        self.evaluations.append(evaluation)
         self.call_of.append(call)
         call.index = len(self.call_of) - 1
 
     @_quietly
     def add_gradient(self, x: Point, gradient: Array | None) -> None:
         """Take in the gradient at an evaluated point; None if the user declines to give it."""
-        order = self.book.claim(x, "gradient", self.run.task)
+        order = self.book.claim(x, "gradient", self._run.task)
         if gradient is None:
             assert order is not None
             self.run = withdraw(self.run, order.step)
@@ -224,7 +300,7 @@ class Search:
 
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
-        in_cube = self.space.gradient_in_cube(call.x, gradient) * self.run.gradient_factor
+        in_cube = self.space.gradient_in_cube(call.x, gradient) * self._run.gradient_factor
         gradients, local = self.gradients, self.composer.local_proposer
         if call.failure or Flaw.WRONG in gradients.flaws or not np.isfinite(in_cube).all():
             return None
@@ -233,10 +309,12 @@ class Search:
         if not gradients.in_use and gradients.source.may_be_told:
             self._use_gradients(True)
         if call.index is not None:
-            self.run = amend(self.run, call.index, cost, gradient=in_cube)
+            self._amend(call.index, cost, gradient=in_cube)
             # The default region puts the gradient to a direct test instead.
             is_audited = isinstance(local, TrustRegion) and (local.thrifty or local.guard_curvature)
-            if not is_audited and gradients.contradicted(self.run, call.index):
+            self._n_audits += 1
+            is_due = not is_audited and self._n_audits <= _MAX_AUDITS
+            if is_due and gradients.contradicted(self.run, call.index):
                 self._act_on(Flaw.WRONG)
                 return None
         return in_cube
@@ -257,14 +335,14 @@ class Search:
 
     @_quietly
     def add_hessian(self, x: Point, hessian: Array) -> None:
-        order = self.book.claim(x, "hessian", self.run.task)
+        order = self.book.claim(x, "hessian", self._run.task)
         call = self._call_for(x, order)
         self.ledger.nhev += 1
         if call.index is not None and np.isfinite(hessian).all():
             gradient = self.gradient_at(call)
             gradient = np.zeros(len(x)) if gradient is None else gradient
             in_cube = self.space.hessian_in_cube(x, gradient, hessian)
-            self.run = amend(self.run, call.index, 0.0, hessian=in_cube)
+            self._amend(call.index, 0.0, hessian=in_cube)
         if order is not None:
             self.run = settle(self.run, order.step)
 
@@ -272,7 +350,7 @@ class Search:
         """In the user's units: the one they gave, or else the one from probes."""
         if call.gradient is not None or call.index is None:
             return call.gradient
-        in_cube = self.run.history[call.index].gradient
+        in_cube = (self._changes.get(call.index) or self._run.history[call.index]).gradient
         return None if in_cube is None else self.space.gradient_from_cube(call.x, in_cube)
 
     @_quietly
@@ -283,7 +361,7 @@ class Search:
             # Whoever asks has one, and the first that is told says so.
             is_trusted = Flaw.WRONG not in self.gradients.flaws
             return self.gradients.source is Source.UNKNOWN and is_trusted
-        order = self.find(x, "value")
+        order = self.find(x, "value", on_grid=True)
         kind = order.step.purpose if order else "told"
         if value is None:
             return self.active.gradient_everywhere or kind == "local"

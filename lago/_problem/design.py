@@ -15,12 +15,18 @@ from lago._core.records import Array, Task
 from lago._core.run import Run
 from lago._problem.space import Point, Space
 
+# The size of a design that never ends. Its generator gives the first points, and chance the rest.
+ENDLESS = 2**62
+_MAX_GENERATED = 1000
+
 
 def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
     name, size = "n_initial_points", n_initial_points
     if n_random_starts is not None:
         warn("`n_random_starts` is now `n_initial_points`", DeprecationWarning)
         name, size = "n_random_starts", n_random_starts
+    if isinstance(size, float | np.floating) and size == math.inf:
+        return ENDLESS
     return None if size is None else check_count(name, size, 0, MAX_EVALUATIONS)
 
 
@@ -48,11 +54,12 @@ class Design:
 
     def size(self, budget: float) -> int:
         """The default takes at most half of what `x0` leaves of the budget."""
-        if self.requested is not None:
+        if self.requested is not None and self.requested != ENDLESS:
             return self.requested
         default = self.per_dim * sum(axis.width > 0 for axis in self.space.axes)
         left = budget / self.value_cost - (len(self.x0) - self.n_given)
-        return max(int(min(default, left / 2)), 0 if self.x0 else 1)
+        size = min(_MAX_GENERATED, left) if self.requested == ENDLESS else min(default, left / 2)
+        return max(int(size), 0 if self.x0 else 1)
 
     def check(self, task: Task, budget: float) -> None:
         needed = (self.size(budget) + len(self.x0) - self.n_given) * self.value_cost

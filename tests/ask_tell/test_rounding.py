@@ -1,0 +1,73 @@
+"""Points that are told on a grid."""
+
+import numpy as np
+import pytest
+from skopt.space import Categorical, Integer, Real
+
+from lago import Optimizer
+
+CENTRE, WEIGHTS = np.array([0.36, 0.62, 0.14]), np.array([1, 3, 9])
+CUBE = [(0.0, 1.0)] * 3
+
+
+def bowl(x):
+    return float((x - CENTRE) ** 2 @ WEIGHTS)
+
+
+def on_grid(x, step, how=np.round):
+    return np.clip(how(np.array(x) / step) * step, 0, 1)
+
+
+def spend(optimizer, n, step, size=1, how=np.round):
+    for _ in range(n // size):
+        points = on_grid(optimizer.ask(size), step, how)
+        result = optimizer.tell(points, [bowl(x) for x in points])
+    return result
+
+
+@pytest.mark.parametrize(
+    ("step", "options"),
+    [(step, {}) for step in (0.02, 0.03, 0.1, 0.15, 0.25, 1 / 3)]
+    + [(0.05, {"size": 4}), (0.02, {"how": np.floor})],
+)
+def test_the_whole_budget_goes_to_new_points_of_the_grid(step, options):
+    optimizer = Optimizer(CUBE, n_calls=28, random_state=0)
+    result = spend(optimizer, 28, step, **options)
+    assert not optimizer.state.pending and len(set(map(tuple, result.x_iters))) >= 26
+    assert result.fun <= bowl(on_grid(CENTRE, step)) + 0.005
+
+
+def test_probes_on_a_grid_are_not_repeated():
+    optimizer = Optimizer(CUBE, jac="2-point", n_calls=40, random_state=0)
+    assert len(set(map(tuple, spend(optimizer, 40, 0.02).x_iters))) >= 38
+
+
+def test_integers_and_decades_may_be_rounded_too():
+    space = [Integer(0, 200), Real(1e-5, 1, "log-uniform"), Categorical(["a", "b"])]
+    optimizer = Optimizer(space, n_calls=20, random_state=0)
+    for _ in range(20):
+        n, rate, kind = optimizer.ask()
+        decade = round(np.log10(rate))
+        optimizer.tell([round(n, -1), 10.0**decade, kind], (round(n, -1) - 70) ** 2 + decade**2)
+    assert not optimizer.state.pending
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_unrelated_tell_leaves_the_ask_pending(seed):
+    optimizer = Optimizer(CUBE, random_state=seed)
+    optimizer.run(bowl, 3)
+    x = optimizer.ask()
+    table = np.stack(np.meshgrid(*[np.linspace(0, 1, 3)] * 3), axis=-1).reshape(-1, 3)
+    for other in ([0.5, 0.5, 0.5], [0.0, 1.0, 0.0], np.abs(np.array(x) - 0.0123)):
+        optimizer.tell(other, bowl(other))
+    optimizer.tell(table, [bowl(row) for row in table])
+    assert optimizer.tell(x, bowl(x)).step_kinds[3:] == ["told"] * 30 + ["initial"]
+
+
+@pytest.mark.parametrize("step", [0.02, 0.15])
+def test_a_rounded_run_resumes_exactly(step, tmp_path):
+    options = {"random_state": 0, "x0": [0.511, 0.233, 0.777]}
+    for _ in range(2):
+        with Optimizer(CUBE, checkpoint=tmp_path / "run", **options) as optimizer:
+            result = spend(optimizer, 11, step)
+    assert result.x_iters == spend(Optimizer(CUBE, **options), 22, step).x_iters
