@@ -46,7 +46,7 @@ def _describe(dimension: Any) -> Entry:
 
 
 def header(space: Space, seed: int) -> Entry:
-    dimensions = space.skopt.dimensions
+    dimensions = space.stand_ins
     described, names = [_describe(d) for d in dimensions], [d.name for d in dimensions]
     return {"format": FORMAT, "version": VERSION, "seed": seed, "space": described, "names": names}
 

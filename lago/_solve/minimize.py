@@ -72,7 +72,7 @@ def lago_minimize(
             and best value, or "EIps" or "PIps", for which `func` returns (value, seconds).
         acq_optimizer: "sampling" turns off the gradient climb that "auto" and "lbfgs" use.
         x0: A point or a list of points to evaluate first. With a gradient, a single point
-            gets a whole descent before the global search.
+            gets a whole descent before the global search. pandas is matched by name.
         y0: Their values, if known; they are then free.
         random_state: An integer, `RandomState` or `Generator` that fixes the run.
         verbose: Show progress on standard error.

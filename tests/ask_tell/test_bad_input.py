@@ -130,7 +130,7 @@ def test_a_value_that_is_no_number_is_refused(value):
         lago_minimize(lambda x: value, SQUARE)
 
 
-@pytest.mark.parametrize("gradient", [[1.0], np.zeros((2, 1)), 1.0, "ab"])
+@pytest.mark.parametrize("gradient", [[1.0], np.zeros((3, 1)), np.zeros((2, 2)), 1.0, "ab"])
 @pytest.mark.parametrize("together", [False, True])
 def test_a_gradient_of_the_wrong_shape_is_refused_and_its_value_kept(gradient, together):
     calls = []

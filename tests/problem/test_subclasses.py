@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from skopt.space import Categorical, Integer, Real
 
-from lago import Optimizer, lago_minimize
+from lago import Optimizer, lago_minimize, load_result
 from lago.plots import plot_iteration
 
 
@@ -97,7 +97,7 @@ def test_a_checkpoint_resumes(tmp_path):
     whole, path = lago_minimize(loss, mixed(), **options), tmp_path / "journal"
     lago_minimize(loss, mixed(), checkpoint=path, callback=lambda r: r.nfev == 7, **options)
     found = lago_minimize(loss, mixed(), checkpoint=path, **options)
-    assert found.x_iters == whole.x_iters
+    assert found.x_iters == whole.x_iters == load_result(path).x_iters
 
 
 def test_an_override_that_changes_nothing_changes_no_run():
