@@ -186,6 +186,8 @@ class Journal:
         """The file was removed or replaced. What is there now gets the entries that it lacks."""
         written = _read_all(old)[: self._end] + self._unwritten
         ours = [entry for _, entry in parse(written, self.path)[0]]
+        with suppress(OSError):  # Opening the file says what is wrong.
+            self.path.parent.mkdir(parents=True, exist_ok=True)
         file = self._open()
         try:
             content = _read_all(file)

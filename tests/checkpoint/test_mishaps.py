@@ -3,6 +3,7 @@
 import errno
 import multiprocessing
 import os
+import shutil
 import sys
 
 import pytest
@@ -34,6 +35,7 @@ def save(path, edit):
     "mishap",
     [
         lambda path: path.unlink(),
+        lambda path: shutil.rmtree(path.parent),
         lambda path: path.rename(path.with_suffix(".old")),
         lambda path: save(path, bytes),
         lambda path: save(path, lambda text: text.replace(b"\n", b"\r\n").rstrip()),
