@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from lago._ask_tell.tables import in_order_of, rows, unlabelled
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_count, check_number
 from lago._core.records import Array, Kind
 from lago._orders.gradients import Source
 from lago._orders.ledger import Call
+from lago._problem.labelled import in_order, rows, unlabelled
 from lago._problem.space import Point
 
 
@@ -121,7 +121,8 @@ class Intake:
         is_not_finite = isinstance(given, float) and not math.isfinite(given)
         if isinstance(given, BaseException) or is_not_finite:
             return np.full((len(search.space.axes),) * order, np.nan)
-        given = in_order_of(search.space, given, "grad" if order == 1 else "hess")
+        names, reals = search.space.names, list(search.space.reals)
+        given = in_order(given, names, reals, "grad" if order == 1 else "hess")
         return search.space.full_derivative(given, order, "jac" if order == 1 else "hess")
 
     def _add_value(self, call: Call, gradient: Array | None, on_grid: bool) -> None:

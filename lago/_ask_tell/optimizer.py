@@ -28,6 +28,7 @@ from lago._orders.result import Result, Status, make_result
 from lago._orders.result_model import ModelSource, ResultModel
 from lago._orders.search import Search
 from lago._problem.design import ENDLESS, Design, read_design_size
+from lago._problem.labelled import check_rows
 from lago._problem.space import Constraint, Point, Space, SpaceTask
 from lago.surrogates import Regressor
 
@@ -118,6 +119,8 @@ class Optimizer:
         task = SpaceTask(space.n_columns, noise=options.read_noise(noise), space=space)
         seed, budget = options.read_seed(random_state), options.read_budget(n_calls)
         points = [] if x0 is None else space.points(x0, "x0")[0]
+        if len(points) > 1:
+            check_rows(x0=x0, y0=y0)
         given = read_given(points, y0, per_second)
         size = read_design_size(n_initial_points, n_random_starts)
         price = 1 + gradient_cost * (source is Source.WITH_VALUE)
@@ -277,6 +280,8 @@ class Optimizer:
             hess: The Hessian, likewise.
         """
         points, several = self._points(x)
+        if several:
+            check_rows(x=x, y=y, grad=grad, hess=hess)
         self._was_told = True
         check_count("len(x)", len(points), 0, MAX_EVALUATIONS)
         self._answers.clear()

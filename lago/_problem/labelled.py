@@ -1,12 +1,25 @@
 """Reads pandas objects by their labels, without importing pandas."""
 
+import math
 import sys
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
+
+import numpy as np
+from attrs import frozen
 
 from lago._problem.axes import Axis, CategoricalAxis
 
 Names = Sequence[str | None]
+
+
+@frozen
+class _Labelled:
+    """A derivative with the labels along each of its axes. It is far cheaper than a Series."""
+
+    entries: Any
+    labels: list[list[Any]]
 
 
 def is_labelled(given: Any) -> bool:
@@ -14,10 +27,41 @@ def is_labelled(given: Any) -> bool:
     return pandas is not None and isinstance(given, (pandas.Series, pandas.DataFrame))
 
 
+def _entries(table: Any) -> Any:
+    return np.where(table.isna().to_numpy(), math.nan, table.to_numpy(dtype=object))
+
+
+def unlabelled(given: Any) -> Any:
+    """A Series or a DataFrame as lists, with NaN for what is missing. Anything else as it is."""
+    return _entries(given).tolist() if is_labelled(given) else given
+
+
+def rows(given: Any, keep_labels: bool) -> list[Any]:
+    """One entry for each point, by position."""
+    if keep_labels and is_labelled(given) and given.ndim == 2:
+        labels = [list(given.columns)]
+        return [_Labelled(row, labels) for row in _entries(given)]
+    return list(unlabelled(given))
+
+
+def check_rows(**tables: Any) -> None:
+    """Aligning would be a guess too: a fresh index 0, 1, ... may belong to shuffled points."""
+    indexes = [(name, table.index) for name, table in tables.items() if is_labelled(table)]
+    for (one, first), (other, second) in combinations(indexes, 2):
+        if list(first) != list(second) and set(first) == set(second):
+            raise ValueError(
+                f"`{one}` and `{other}` have the same row labels in different orders. Use "
+                f"`{other}.loc[{one}.index]` to go by label, or `.to_numpy()` to go by position"
+            )
+
+
+def _completed(names: Names, labels: list[Any]) -> Names:
+    """With what `Result.history` calls the unnamed ones, if the labels do so too."""
+    return [f"X_{i}" if not name and f"X_{i}" in labels else name for i, name in enumerate(names)]
+
+
 def _order(labels: list[Any], names: Names, argument: str) -> list[int]:
     """For each dimension, the place of its label. Unnamed ones take what is left, in order."""
-    # What `Result.history` calls the unnamed ones.
-    names = [f"X_{i}" if not name and f"X_{i}" in labels else name for i, name in enumerate(names)]
     named = [name for name in names if name]
     if not named or labels == names or not any(isinstance(label, str) for label in labels):
         return list(range(len(labels)))
@@ -49,17 +93,25 @@ def _restored(value: Any, axis: Axis) -> Any:
 
 def read_points(given: Any, names: Names, axes: Sequence[Axis], argument: str) -> list[Any]:
     """A Series as a point, or a DataFrame as a list of them."""
-    order = _order(list(given.axes[-1]), names, argument)
-    rows = given.astype(object).to_numpy().reshape(-1, given.shape[-1] or 1)[:, order].tolist()
+    labels = list(given.axes[-1])
+    order = _order(labels, _completed(names, labels), argument)
+    points = given.astype(object).to_numpy().reshape(-1, given.shape[-1] or 1)[:, order].tolist()
     if len(order) == len(axes):
-        rows = [list(map(_restored, row, axes)) for row in rows]
-    return list(rows if given.ndim == 2 or not rows else rows[0])
+        points = [list(map(_restored, point, axes)) for point in points]
+    return list(points if given.ndim == 2 or not points else points[0])
 
 
-def in_order(derivative: Any, names: Names, reals: Sequence[int], argument: str) -> Any:
-    """A derivative with its entries in the order of the dimensions, or of the Real ones."""
-    for axis, labels in enumerate(map(list, derivative.axes)):
-        if len(labels) > 1 and any(name in labels for name in names if name):
-            wanted = names if len(labels) == len(names) else [names[i] for i in reals]
-            derivative = derivative.take(_order(labels, wanted, argument), axis=axis)
-    return derivative
+def in_order(given: Any, names: Names, reals: Sequence[int], argument: str) -> Any:
+    """A derivative in the order of the dimensions, or of the Real ones, if its labels name any."""
+    if is_labelled(given):
+        given = _Labelled(_entries(given), [list(axis) for axis in given.axes])
+    if not isinstance(given, _Labelled):
+        return given
+    entries = given.entries
+    for axis, labels in enumerate(given.labels):
+        known = _completed(names, labels)
+        is_title = len(labels) == 1 < entries.size  # Of a gradient's only row or column
+        if not is_title and any(name in labels for name in known if name):
+            wanted = known if len(labels) >= len(known) else [known[i] for i in reals]
+            entries = entries.take(_order(labels, wanted, argument), axis)
+    return entries

@@ -275,8 +275,7 @@ class Space:
         """A copy of a gradient or Hessian, with one entry per dimension and 0 where not Real."""
         d, reals = len(self.axes), list(self.reals)
         shapes = dict.fromkeys([(d,) * order, (len(reals),) * order])
-        if labelled.is_labelled(given):
-            given = labelled.in_order(given, self.names, reals, name)
+        given = labelled.in_order(given, self.names, reals, name)
         try:
             filled = np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given
             array = np.array(filled, dtype=float, ndmin=order)

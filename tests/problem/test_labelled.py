@@ -60,3 +60,23 @@ def test_labels_that_do_not_match_are_refused(labels):
 )
 def test_a_gradient_may_be_a_row_a_column_or_labelled(gradient):
     assert list(Optimizer(PLANE).tell([0.5, 0.5], 1.0, grad=gradient).jac) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("space", "labels"), [([(0.0, 1.0)] * 2, ["X_1", "X_0"]), ([PLANE[0], (0.0, 1.0)], ["z", "a"])]
+)
+def test_a_point_and_its_gradient_are_matched_alike(space, labels):
+    x, gradient = Series([0.2, 0.7], labels), Series([2.0, 7.0], labels)
+    found = Optimizer(space).tell(x, 1.0, grad=gradient)
+    assert found.x == [0.7, 0.2] and list(found.jac) == [7, 2]
+
+
+def test_rows_in_another_order_are_refused():
+    x = DataFrame({"a": [0.9, 0.5], "b": [0.1, 0.2]})
+    with pytest.raises(ValueError, match="`x0` and `y0` have the same row labels"):
+        Optimizer(PLANE, x0=x, y0=x.a[::-1])
+    with pytest.raises(ValueError, match="`x` and `y` have the same row labels"):
+        Optimizer(PLANE).tell(x, x.a[::-1])
+    with pytest.raises(ValueError, match="`x` and `grad` have the same row labels"):
+        Optimizer(PLANE).tell(x, [1, 2], grad=x[::-1])
+    assert Optimizer(PLANE).tell(x[::-1], x.a[::-1]).x == [0.5, 0.2]
