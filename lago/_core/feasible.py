@@ -7,8 +7,10 @@ import numpy as np
 
 from lago._core.records import Array, Task
 
-# A set that is thinner than this, in the unit cube, is taken for a surface.
+# A walker's shortest step, in the unit cube.
 _THINNEST = 1e-4
+# A set with no room even for this step is a surface, such as an equality to within 1e-6.
+_HAIR = 3e-6
 _N_SHRINKS = 24
 _N_WALKERS = 4
 
@@ -123,8 +125,9 @@ def _is_stuck(task: Task, points: Array) -> bool:
         any(
             task.allows(moved)
             for x in points
-            for moved in (x + step, x - step)
+            for length in (_THINNEST, _HAIR)
+            for moved in (x + length * step, x - length * step)
             if moved.min() >= 0 and moved.max() <= 1
         )
-        for step in _THINNEST * np.eye(task.n_dims)[task.continuous]
+        for step in np.eye(task.n_dims)[task.continuous]
     )

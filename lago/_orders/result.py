@@ -174,7 +174,9 @@ def _admit_confinement(result: Result, search: Search) -> None:
     """A run that the constraint kept from searching is no success."""
     if result.status is Status.EXHAUSTED and search.space.size > _COUNTABLE:
         message = result.message.replace(_MESSAGES[Status.EXHAUSTED], _NONE_FOUND)
-        result.update(success=False, message=message)
+        # Without a continuum, the points that were found may well be all.
+        is_endless = search.space.continuous.any()
+        result.update(success=result.success and not is_endless, message=message)
     if not result.converged and is_flat(search.run.task, search.run.points[:100]):
         result.update(success=False, message=f"{result.message} {_FLAT}")
 
