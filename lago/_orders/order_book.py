@@ -1,14 +1,17 @@
 """The orders that are ready to go out or in flight, and which of them a result answers."""
 
+from collections.abc import Callable
+
 import numpy as np
 from attrs import define, field, frozen
 
-from lago._core.records import Task, Want
+from lago._core.records import Mask, Task, Want
 from lago._core.run import Step
 from lago._orders.differences import Stencil
-from lago._orders.ledger import Call
-from lago._orders.rounding import could_be_rounded
 from lago._problem.space import ROUNDING, Point, Space
+
+# For each asked point, whether the told one is its rounding.
+Sources = Callable[[list[Point], Point], Mask]
 
 
 @frozen(eq=False)
@@ -39,9 +42,9 @@ class OrderBook:
         self.queue.append(Order(x, self.space.key(x), step, stencil))
 
     def find(
-        self, x: Point, wants: Want, task: Task, calls: list[Call] | None = None
+        self, x: Point, wants: Want, task: Task, sources: Sources | None = None
     ) -> Order | None:
-        """The order that a result at `x` answers; given the `calls` so far, even on a grid."""
+        """The order that a result at `x` answers; given `sources`, even on a grid."""
         orders = [order for order in self.pending + self.queue if order.wants == wants]
         if not orders:
             return None
@@ -52,16 +55,16 @@ class OrderBook:
             return exact
         asked, told = np.array([o.step.x for o in near]), self.space.encode(x)
         gaps = task.distance(asked, told)
-        if calls is None or gaps.min() < ROUNDING:
+        if sources is None or gaps.min() < ROUNDING:
             return near[gaps.argmin()] if gaps.min() < ROUNDING else None
-        fits = could_be_rounded(self.space, [o.x for o in near], x, calls)
+        fits = sources([o.x for o in near], x)
         gaps = np.where(fits, np.linalg.norm(asked - told, axis=1), np.inf)
         return near[gaps.argmin()] if fits.any() else None
 
     def claim(
-        self, x: Point, wants: Want, task: Task, calls: list[Call] | None = None
+        self, x: Point, wants: Want, task: Task, sources: Sources | None = None
     ) -> Order | None:
         """The same, taken off the book."""
-        if order := self.find(x, wants, task, calls):
+        if order := self.find(x, wants, task, sources):
             (self.pending if order in self.pending else self.queue).remove(order)
         return order

@@ -22,13 +22,13 @@ from lago._algorithm.transitions import (
 )
 from lago._core.checks import warn
 from lago._core.interfaces import GlobalProposer, Surrogate
-from lago._core.records import Array, Evaluation, Flaw, Want
+from lago._core.records import Array, Evaluation, Flaw, Mask, Want
 from lago._core.run import Run, Step
 from lago._orders.differences import Stencil
 from lago._orders.gradients import WARNINGS, Gradients, Source
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order, OrderBook
-from lago._orders.rounding import MEMORY, Answers, could_be_rounded
+from lago._orders.rounding import MEMORY, Answers
 from lago._problem.space import Point, Space
 from lago.local import DerivativeFreeTrustRegion, TrustRegion
 
@@ -155,6 +155,9 @@ class Search:
                 return Halt.BUDGET
             run = evolve(self.run, budget_left=self.budget_left)
             outcome = algorithm.propose(self.active, run, may_stop, lie)
+            if run.rounding is not None and outcome in (Halt.EXHAUSTED, Halt.WAITING):
+                # The grid is a guess, so it must not be why nothing is left.
+                outcome = algorithm.propose(self.active, evolve(run, rounding=None), may_stop, lie)
             if isinstance(outcome, Halt):
                 return outcome
             step, self.run = outcome
@@ -219,35 +222,48 @@ class Search:
             self.run = withdraw(self.run, order.step)
 
     def find(self, x: Point, wants: Want, on_grid: bool = False) -> Order | None:
-        return self.book.find(x, wants, self._run.task, self.ledger.calls if on_grid else None)
+        return self.book.find(x, wants, self._run.task, self._sources if on_grid else None)
+
+    def _sources(self, asked: list[Point], told: Point) -> Mask:
+        return self._answers.sources(self.space, self.ledger.calls, asked, told)
 
     def was_answered(self, order: Order, since: int) -> bool:
         """Whether a call from number `since` on was its answer, on a grid that showed later."""
         calls = self.ledger.calls
-        if order.wants != "value" or not calls or calls[-1].kind == "told":
+        if order.wants != "value":
             return False
         unasked = [
             call.x for call in calls[max(since, len(calls) - MEMORY) :] if call.kind == "told"
         ]
-        if not unasked or not self._answers.is_rounding:
+        if not unasked or not self._answers.is_habit(self.space, calls):
             return False
-        return any(could_be_rounded(self.space, [order.x], x, calls)[0] for x in unasked)
+        return any(self._sources([order.x], x)[0] for x in unasked)
 
     @_quietly
     def add_value(self, call: Call, gradient: Array | None) -> None:
         """Take in a call, with the gradient that came with it."""
         # The kind, which the journal holds, says whether it was taken for an answer.
-        earlier = None if call.kind in ("told", "given") else self.ledger.calls
-        order = self.book.claim(call.x, "value", self._run.task, earlier)
+        sources = None if call.kind in ("told", "given") else self._sources
+        pending = [order.x for order in self.book.pending if order.wants == "value"]
+        order = self.book.claim(call.x, "value", self._run.task, sources)
         x, key = self.space.encode(call.x), self.space.key(call.x)
         self.ledger.add(call, with_gradient=gradient is not None)
         self.calls_at[key] = call
         _logger.debug("%s step to %s: %s", call.kind, call.x, call.failure or call.value)
+        if order is None and key in self._answers.moved:
+            # The ask's own answer has come after all, so the other point was unrelated.
+            self._answers.forget()
+            self._run = evolve(self._run, rounding=None)
+        elif pending and call.kind != "given" and (order is None or order.key != key):
+            self._answers.note(call.x, pending)
         if order:
             if order.key != key:
                 self._answers.moved.add(order.key)
             rounding = self._answers.add(x if order.key == key else order.step.x, x)
-            self._run = evolve(self._run, rounding=rounding)
+            # Under noise a repeat is worth its price.
+            self._run = evolve(
+                self._run, rounding=rounding if self._run.task.noise is None else None
+            )
         if call.kind != "probe":
             self._record(order.step if order else None, x, call)
         in_cube = None if gradient is None else self._accept_gradient(call, gradient, 0.0)

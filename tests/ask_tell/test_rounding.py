@@ -71,3 +71,49 @@ def test_a_rounded_run_resumes_exactly(step, tmp_path):
         with Optimizer(CUBE, checkpoint=tmp_path / "run", **options) as optimizer:
             result = spend(optimizer, 11, step)
     assert result.x_iters == spend(Optimizer(CUBE, **options), 22, step).x_iters
+
+
+def dip(x):
+    return float(np.sum((np.array(x) - 0.31) ** 2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_old_data_on_a_grid_do_not_end_the_run(seed, tmp_path):
+    options = {"random_state": seed, "n_initial_points": 8, "checkpoint": tmp_path / "run"}
+    with Optimizer(CUBE[:2], **options) as optimizer:
+        asked = optimizer.ask(8)
+        for x in [[a, b] for a in (0.0, 0.5, 1.0) for b in (0.0, 0.5, 1.0)]:
+            optimizer.tell(x, dip(x))
+        assert len(optimizer.state.pending) >= 7 and optimizer.state.rounding is None
+        optimizer.tell(asked, list(map(dip, asked)))
+    with Optimizer(CUBE[:2], **options) as resumed:
+        result = resumed.run(dip, 18)
+    assert result.nfev == 35 and result.fun < 1e-8
+
+
+@pytest.mark.parametrize("noise", [None, "gaussian"])
+def test_a_grid_that_is_used_up_does_not_end_the_run(noise):
+    optimizer = Optimizer(CUBE[:1], n_calls=18, noise=noise, random_state=0)
+    while request := optimizer.request():
+        x = on_grid(request.x, 0.1)
+        optimizer.tell(x, dip(x))
+        assert noise is None or optimizer.state.rounding is None
+    assert len(optimizer.Xi) == 18 and not optimizer.state.pending
+
+
+def test_exact_answers_are_refined_after_a_rounded_design():
+    optimizer = Optimizer(CUBE[:1], n_initial_points=8, random_state=0)
+    for _ in range(8):
+        x = on_grid(optimizer.ask(), 0.1)
+        optimizer.tell(x, dip(x))
+    assert optimizer.run(dip, 22).fun < 1e-8
+
+
+def test_the_exact_answer_to_an_answered_ask_unlearns_the_grid():
+    optimizer = Optimizer(CUBE, random_state=0)
+    spend(optimizer, 5, 0.1)
+    asked = optimizer.ask()
+    optimizer.tell(on_grid(asked, 0.1), 1.0)
+    assert optimizer.state.rounding is not None
+    optimizer.tell(asked, 1.0)
+    assert optimizer.state.rounding is None
