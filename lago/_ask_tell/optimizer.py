@@ -293,7 +293,12 @@ class Optimizer:
         return self.get_result()
 
     def _points(self, x: Any) -> tuple[list[Point], bool]:
-        return self._search.space.points(x, "x", [order.x for order in self._search.book.pending])
+        asked = [order.x for order in self._search.book.pending]
+        return self._search.space.points(x, "x", asked, self._is_answer)
+
+    def _is_answer(self, x: Point) -> bool:
+        """A known point counts too, since its derivatives may follow."""
+        return bool(self._search.known(x) or self._search.find(x, "value", on_grid=True))
 
     def _give_up_on_overdue(self) -> None:
         """Callers of `ask` need not answer, and a local step must not wait for ever."""

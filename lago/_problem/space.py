@@ -249,7 +249,11 @@ class Space:
         return given
 
     def points(
-        self, given: Any, name: str, asked: Sequence[Point] = ()
+        self,
+        given: Any,
+        name: str,
+        asked: Sequence[Point] = (),
+        is_answer: Callable[[Point], bool] | None = None,
     ) -> tuple[list[Point], bool]:
         """One point or several as a list of checked points, and whether it was several."""
         if isinstance(given, np.ndarray):
@@ -267,7 +271,8 @@ class Space:
         for point in points:
             self._undo_overshoot(point, asked)
             self.encode(point, name)
-            if not self.allows(point):
+            # Rounding may carry an ask across the constraint, and its value is paid for.
+            if not self.allows(point) and not (is_answer and is_answer(point)):
                 raise ValueError(f"`{name}` breaks `space_constraint` at {point}")
         return points, several
 

@@ -117,3 +117,14 @@ def test_the_exact_answer_to_an_answered_ask_unlearns_the_grid():
     assert optimizer.state.rounding is not None
     optimizer.tell(asked, 1.0)
     assert optimizer.state.rounding is None
+
+
+def test_an_ask_may_be_rounded_across_the_constraint(tmp_path):
+    options = {"space_constraint": lambda x: x[0] <= 0.495, "checkpoint": tmp_path / "run"}
+    with Optimizer(CUBE, x0=[0.493, 0.2, 0.2], random_state=0, **options) as optimizer:
+        x = on_grid(optimizer.ask(), 0.02)
+        with pytest.raises(ValueError, match="breaks `space_constraint`"):
+            optimizer.tell([0.9, 0.2, 0.2], 1.0)
+        assert optimizer.tell(x, -1.0).step_kinds == ["initial"]
+    with Optimizer(CUBE, random_state=0, **options) as resumed:
+        assert all(x[0] <= 0.495 for x in resumed.run(bowl, 15).x_iters[1:])
