@@ -9,8 +9,8 @@ from lago._core.records import Array, Task
 
 # A walker's shortest step, in the unit cube.
 _THINNEST = 1e-4
-# A set with no room even for this step is a surface, such as an equality to within 1e-6.
-_HAIR = 3e-6
+# A set with no room even for this step is a surface, such as an equality by `np.isclose`.
+_HAIR = 2.5e-5
 _N_SHRINKS = 24
 _N_WALKERS = 4
 
