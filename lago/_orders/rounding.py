@@ -5,7 +5,7 @@ from attrs import define, field
 
 from lago._core.records import Array, Mask
 from lago._orders.ledger import Call
-from lago._problem.axes import CategoricalAxis, IntegerAxis
+from lago._problem.axes import CategoricalAxis, IntegerAxis, RealAxis
 from lago._problem.space import ROUNDING, Point, Space
 
 # A grid is judged by so many of the latest calls.
@@ -30,7 +30,8 @@ def _fits(space: Space, asked: list[Point], told: Point, calls: list[Call]) -> t
         if isinstance(axis, CategoricalAxis):
             fits &= np.array([axis.index(x[i]) for x in asked]) == axis.index(told[i])
             continue
-        value, (low, high) = float(told[i]), map(float, space.skopt.dimensions[i].bounds)
+        assert isinstance(axis, RealAxis)
+        value, low, high = float(told[i]), float(axis.low), float(axis.high)
         wanted, others = (np.array([x[i] for x in xs], dtype=float) for xs in (asked, earlier))
         # A bound may be where a point of the grid was clipped.
         inner = others[(others > low) & (others < high)]
@@ -42,7 +43,7 @@ def _fits(space: Space, asked: list[Point], told: Point, calls: list[Call]) -> t
             step = 1.0  # A few small integers lie on some grid by chance.
         reach = _reach(step, high - low)
         start, end = max(value - reach, low), min(value + reach, high)
-        if space.skopt.dimensions[i].prior == "log-uniform":
+        if axis.logarithmic:
             ratio = np.exp(_reach(_shared_step(np.log(others / value)), np.log(high / low)))
             start, end = min(start, value / ratio), max(end, value * ratio)
             share *= np.log(end / start) / np.log(high / low)

@@ -128,3 +128,19 @@ def test_an_ask_may_be_rounded_across_the_constraint(tmp_path):
         assert optimizer.tell(x, -1.0).step_kinds == ["initial"]
     with Optimizer(CUBE, random_state=0, **options) as resumed:
         assert all(x[0] <= 0.495 for x in resumed.run(bowl, 15).x_iters[1:])
+
+
+class Power(Real):
+    def transform(self, values):
+        return super().transform(np.log10(values))
+
+    def inverse_transform(self, columns):
+        return 10 ** np.asarray(super().inverse_transform(columns))
+
+
+def test_a_subclass_is_rounded_in_its_own_values():
+    optimizer = Optimizer([Power(1, 3)] * 2, n_calls=20, random_state=0)
+    while request := optimizer.request():
+        x = np.round(request.x, -1)
+        optimizer.tell(x, dip(np.log10(x) - 2))
+    assert len(optimizer.Xi) == 20 and not optimizer.state.pending
