@@ -18,7 +18,7 @@ from lago._core.records import Evaluation, Flaw, Proposal, Region, Report
 from lago._core.run import Run, Step
 from lago._orders.differences import Stencil
 from lago._orders.gradients import Gradients, Source
-from lago._orders.ledger import Ledger
+from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import OrderBook
 from lago._orders.result import Result
 from lago._orders.result_model import ModelSource
@@ -71,7 +71,12 @@ def _search(state: State) -> State:
 
 
 def _stencil(state: State) -> State:
-    return {"origin": None, "centre": state["step"].x} | state
+    return {
+        "origin": None,
+        "centre": state["step"].x,
+        "n_linear": 0,
+        "start": state["value"],
+    } | state
 
 
 def _optimizer(state: State) -> State:
@@ -127,13 +132,15 @@ def _install() -> None:
     # These hold all the others, whose fields they complete.
     converters: dict[Any, Callable[[State], State]] = {Search: _search, Optimizer: _optimizer}
     converters[Stencil] = _stencil
-    converters |= dict.fromkeys([Evaluation, Proposal, Step, Run, Composer, ModelSource], dict)
+    converters |= dict.fromkeys(
+        [Evaluation, Proposal, Step, Run, Call, Ledger, Composer, ModelSource], dict
+    )
     for kind, convert in converters.items():
         kind.__setstate__ = _restorer(convert)
     Optimizer._recorder = late = cached_property(_late_recorder)  # type: ignore[assignment]
     late.__set_name__(Optimizer, "_recorder")
     Region.__getattr__ = _late_report  # type: ignore[attr-defined]
-    Result.__missing__ = lambda _, name: {"converged": False, "minima": []}[name]
+    Result.__missing__ = lambda _, name: {"converged": False, "minima": [], "maxcv": 0.0}[name]
 
 
 _install()

@@ -59,7 +59,7 @@ def plot_convergence(
     *,
     minimum: float | None = None,
 ) -> Axes:
-    """The best value against the cost spent.
+    """The best feasible value against the cost spent.
 
     Args:
         results: One result, whose global and local steps are told apart; or several, drawn as
@@ -70,7 +70,8 @@ def plot_convergence(
     ax = _axes(ax)
 
     def best_of(result: Result) -> _Array:
-        best: _Array = np.minimum.accumulate(result.func_vals)
+        values = np.where(result.get("feasible", True), result.func_vals, np.inf)
+        best: _Array = np.minimum.accumulate(values)
         return best if minimum is None else np.maximum(best - minimum, 1e-16 * (abs(minimum) or 1))
 
     if isinstance(results, Result):

@@ -87,7 +87,7 @@ def _is_quiet(composer: Composer, run: Run) -> bool:
 
 def _threshold(composer: Composer, run: Run, scale: float) -> float:
     # Under a large offset, EI never falls below the rounding of the values.
-    rounding = 4 * EPSILON * abs(float(run.values.min())) * (composer.relative_tol > 0)
+    rounding = 4 * EPSILON * abs(run.target) * (composer.relative_tol > 0)
     return composer.absolute_tol + max(composer.relative_tol * scale, rounding)
 
 

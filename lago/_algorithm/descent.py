@@ -139,7 +139,7 @@ def _filtered(data_filter: DataFilter, run: Run, new: int) -> Run:
     keep = data_filter.select(run.points[kept], centre, run.posterior.lengthscale, run.task)
     contracts.check_selection(data_filter, keep, len(kept), centre)
     # A descent that is not the best one must not push out a better point that it comes near.
-    if (run.values[kept[~keep]] < run.region.centre.value).any():
+    if (run.scores[kept[~keep]] < run.region.centre.value).any():
         return run
     return evolve(run, kept=tuple(kept[keep].tolist()))
 

@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from lago._algorithm.composer import Composer
+from lago._algorithm.feasibility import chance_from
 from lago._core import contracts
 from lago._core.interfaces import Surrogate
 from lago._core.posterior import Posterior
@@ -34,12 +35,14 @@ def conditioned(composer: Composer, run: Run) -> Run:
     if data == run.conditioned_on and run.posterior is not None:
         return run
     try:
-        if len(run.history) - run.fitted_at >= period or previous is None:
+        if refit := len(run.history) - run.fitted_at >= period or previous is None:
             run = evolve(run, fitted_at=len(run.history))
             posterior = surrogate.fit(data, run.task, previous)
             contracts.check_posterior(surrogate, posterior, data[-1].x)
         else:
+            assert previous is not None
             posterior = surrogate.condition(data, run.task, previous)
+        run = evolve(run, chance=chance_from(data, run, refit))
     except _NUMERICAL_TROUBLE as error:
         _logger.info("Keeping the last good surrogate after %r", error)
         posterior = previous or Ignorance([e.value for e in data])
@@ -61,8 +64,8 @@ def global_candidate(
     anywhere = None if first or run.local else run.random_open_point(rng)
     if anywhere is None:
         return None
-    gain = posterior.expected_improvement(anywhere[None], run.values.min())[0]
-    return Proposal(anywhere, float(gain))
+    gain = posterior.expected_improvement(anywhere[None], run.target)
+    return Proposal(anywhere, float((gain * np.exp(run.log_chance(anywhere[None])))[0]))
 
 
 def _with_stand_ins(surrogate: Surrogate, run: Run, lie: float | None) -> Posterior:

@@ -2,18 +2,19 @@
 
 import math
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_count, check_number
 from lago._core.records import Array, Kind
 from lago._orders.gradients import Source
 from lago._orders.ledger import Call
-from lago._problem.labelled import in_order, rows, unlabelled
-from lago._problem.space import Point
+from lago._problem.labelled import check_rows, in_order, rows, unlabelled
+from lago._problem.space import Point, Space
 
 
 def read_call(x: Point, y: Any, kind: Kind, per_second: bool) -> Call:
@@ -40,16 +41,23 @@ def read_call(x: Point, y: Any, kind: Kind, per_second: bool) -> Call:
     return Call(x, value, kind, None, seconds)
 
 
-def read_given(points: list[Point], y0: Any, per_second: bool) -> list[Call]:
+def read_start(space: Space, x0: Any, y0: Any, per_second: bool) -> tuple[list[Point], list[Call]]:
+    """The points of `x0`, and their calls if `y0` gives the values."""
+    points = [] if x0 is None else space.points(x0, "x0")[0]
+    if len(points) > 1:
+        check_rows(x0=x0, y0=y0)
     check_count("len(x0)", len(points), 0, MAX_EVALUATIONS)
     if y0 is None:
-        return []
+        return list(map(space.within_polytope, points)), []
+    if space.limits and space.limits.nonlinear:
+        raise ValueError("`y0` lacks the constraints' values: `tell` both to an Optimizer instead")
     values = rows(y0, keep_labels=False) if np.iterable(y0) else [y0]
     if per_second and len(points) == 1 and len(values) == 2:
         values = [values]
     if len(values) != len(points):
         raise ValueError("`x0` and `y0` should have the same length")
-    return [read_call(x, y, "given", per_second) for x, y in zip(points, values, strict=True)]
+    pairs = zip(points, values, strict=True)
+    return points, [read_call(x, y, "given", per_second) for x, y in pairs]
 
 
 @frozen
@@ -64,7 +72,9 @@ class Intake:
             if column is None or not several:
                 columns[name] = [column] * len(points)
                 continue
-            columns[name] = rows(column, keep_labels=name != "y") if np.iterable(column) else None
+            columns[name] = (
+                rows(column, keep_labels=name in ("grad", "hess")) if np.iterable(column) else None
+            )
             if columns[name] is None or len(columns[name]) != len(points):
                 raise ValueError(
                     f"`{name}` must have an entry for each of the {len(points)} points"
@@ -73,16 +83,18 @@ class Intake:
         # More points than were asked for are a table of data, whose grid is not a rounding.
         on_grid = len(points) <= len(self.target.search.book.pending)
         with self.target.batch() if len(points) > 1 else nullcontext():
-            for x, y, grad, hess in zip(points, *columns.values(), strict=True):
+            for x, *entries in zip(points, *columns.values(), strict=True):
                 # One bad entry must not cost the others.
                 try:
-                    self._tell_one(x, y, grad, hess, on_grid)
+                    self._tell_one(x, on_grid, *entries)
                 except (ValueError, TypeError, OSError, Warning) as problem:
                     problems.append(problem)
         if problems:
             raise problems[0]
 
-    def _tell_one(self, x: Point, y: Any, grad: Any, hess: Any, on_grid: bool) -> None:
+    def _tell_one(
+        self, x: Point, on_grid: bool, y: Any, grad: Any, hess: Any, outputs: Any, jacobian: Any
+    ) -> None:
         search = self.target.search
         known = search.known(x)
         call = None if y is None else read_call(x, y, "told", self.per_second)
@@ -91,20 +103,55 @@ class Intake:
         owes_gradient, owes_hessian = search.find(x, "gradient"), search.find(x, "hessian")
         if call and known and call.value == known.value and (owes_gradient or owes_hessian):
             call = None  # The value was only repeated beside the derivative that was asked for.
+        call, problem = self._with_outputs(call, outputs, jacobian)
         if call and search.ledger.value_has_gradient and (grad is None or call.failure):
             grad = math.nan  # Charged all the same.
         gradient = None
         try:
             gradient = self._derivative(grad, 1)
+            gradient = self._with_jacobian(gradient, jacobian, call or known)
         finally:
             if call is not None:
                 self._add_value(call, None if owes_gradient else gradient, on_grid)
+        if problem:
+            raise ValueError(problem)
         if owes_gradient or (call is None and gradient is not None):
             self.target.add_gradient(x, gradient)
         if (hessian := self._derivative(hess, 2)) is not None:
             self.target.add_hessian(x, hessian)
         elif owes_hessian:
             raise ValueError(f"`hess` is needed at {x}")
+
+    def _with_outputs(
+        self, call: Call | None, outputs: Any, jacobian: Any
+    ) -> tuple[Call | None, str]:
+        """The call with its constraints' values, and any problem. Without them it has failed."""
+        search = self.target.search
+        if not ((limits := search.space.limits) and limits.nonlinear):
+            is_told = outputs is not None or jacobian is not None
+            return call, "`constraints` has no use: the Optimizer has no nonlinear one" * is_told
+        if call is None or call.failure:
+            return call, ""
+        if outputs is None:
+            raise ValueError(f"`constraints` is needed: the nonlinear ones' values at {call.x}")
+        try:
+            parts, problem = limits.read_outputs(outputs, search.ledger.sizes), ""
+            if all(np.isfinite(part).all() for part in parts):
+                return evolve(call, outputs=parts), problem
+        except ValueError as error:
+            problem = str(error)
+        failure = f"{problem or 'a constraint was not finite'}, where the value was {call.value!r}"
+        return evolve(call, value=math.inf, failure=failure), problem
+
+    def _with_jacobian(self, gradient: Array | None, given: Any, call: Call | None) -> Array | None:
+        space = self.target.search.space
+        if given is None or not (space.limits and call and call.outputs):
+            return gradient
+        if gradient is None:
+            raise ValueError("`constraint_jac` goes with `grad`")
+        read = partial(space.full_derivative, order=1, name="constraints' jac")
+        rows = space.limits.jacobian_rows(given, list(map(len, call.outputs)))
+        return np.array([gradient, *(np.nan * gradient if r is None else read(r) for r in rows)])
 
     def _derivative(self, given: Any, order: int) -> Array | None:
         search = self.target.search

@@ -15,7 +15,7 @@ from skopt.utils import cook_estimator, has_gradients
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
 from lago._ask_tell import options
-from lago._ask_tell.intake import Intake, read_call, read_given
+from lago._ask_tell.intake import Intake, read_call, read_start
 from lago._ask_tell.threads import blas_threads
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, warn
@@ -27,6 +27,7 @@ from lago._orders.order_book import Order
 from lago._orders.result import Result, Status, make_result
 from lago._orders.result_model import ModelSource, ResultModel
 from lago._orders.search import Search
+from lago._problem.constraints import read_constraints
 from lago._problem.design import ENDLESS, Design, read_design_size
 from lago._problem.labelled import check_rows
 from lago._problem.space import Constraint, Point, Space, SpaceTask
@@ -66,6 +67,7 @@ class Optimizer:
             `wants_gradient` says so. True: with every value. False: never. "2-point" or
             "3-point": `ask` gives the probes.
         hess: Whether Hessians are told on request.
+        constraints: Of a nonlinear one only the limits count, since its values are told.
         n_calls: The budget; by default there is none.
         tol: The early stop. It ends `request`, but `ask` always answers.
     """
@@ -97,6 +99,8 @@ class Optimizer:
         x0: Any = None,
         y0: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        constraints: Any = None,
+        constraint_tol: float | None = None,
     ) -> None:
         self.specs: dict[str, Any] = {"args": options.plain_arguments(locals())}
         self.specs["function"] = "Optimizer"
@@ -107,10 +111,11 @@ class Optimizer:
         space, per_second = Space(dimensions, bool(jac), space_constraint), acq_func in _PER_SECOND
         if jac and not space.reals and space.n_columns:
             raise ValueError("`jac` has no use: `dimensions` has no Real dimension")
+        space.constrain(read_constraints(constraints, constraint_tol, len(space.axes)))
 
         fields = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", n_jobs))
-        chosen = options.read_composer(composer, tol, hess)
+        chosen = options.for_constraints(options.read_composer(composer, tol, hess), space.limits)
         self.acq_func, self.acq_func_kwargs = acq_func, acq_func_kwargs
         self._proposer_for = partial(options.read_global_proposer, chosen.global_proposer, fields)
         surrogate = options.read_surrogate(base_estimator, chosen, self._n_jobs, space.varying)
@@ -118,14 +123,11 @@ class Optimizer:
 
         task = SpaceTask(space.n_columns, noise=options.read_noise(noise), space=space)
         seed, budget = options.read_seed(random_state), options.read_budget(n_calls)
-        points = [] if x0 is None else space.points(x0, "x0")[0]
-        if len(points) > 1:
-            check_rows(x0=x0, y0=y0)
-        given = read_given(points, y0, per_second)
+        points, given = read_start(space, x0, y0, per_second)
         size = read_design_size(n_initial_points, n_random_starts)
-        price = 1 + gradient_cost * (source is Source.WITH_VALUE)
-        per_dim = chosen.design_per_dim
-        design = Design(space, initial_point_generator, size, per_dim, price, points, len(given))
+        has_slopes = source is Source.WITH_VALUE
+        sizing = size, chosen.design_per_dim, 1 + gradient_cost * has_slopes
+        design = Design(space, initial_point_generator, *sizing, points, len(given), has_slopes)
         design.check(task, budget)
 
         search_for = partial(Search, space, chosen, source=source, gradient_cost=gradient_cost)
@@ -267,7 +269,15 @@ class Optimizer:
         return self._search.wants_gradient(point, value)
 
     def tell(
-        self, x: Any, y: Any = None, fit: bool = True, *, grad: Any = None, hess: Any = None
+        self,
+        x: Any,
+        y: Any = None,
+        fit: bool = True,
+        *,
+        grad: Any = None,
+        hess: Any = None,
+        constraints: Any = None,
+        constraint_jac: Any = None,
     ) -> Result:
         """Record one result or a batch, asked for or not, in any order.
 
@@ -278,15 +288,19 @@ class Optimizer:
             fit: Whether to add to `models`.
             grad: The gradient, or a list in which some may be None.
             hess: The Hessian, likewise.
+            constraints: The values of the nonlinear constraints, with an entry for each; one
+                constraint's may come bare. For a batch, a list of these.
+            constraint_jac: Their Jacobians likewise, beside `grad`, and None for one without.
         """
         points, several = self._points(x)
         if several:
-            check_rows(x=x, y=y, grad=grad, hess=hess)
+            check_rows(x=x, y=y, grad=grad, hess=hess, constraints=constraints)
         self._was_told = True
         check_count("len(x)", len(points), 0, MAX_EVALUATIONS)
         self._answers.clear()
         self._halt = None
-        self._intake.tell(points, several, y=y, grad=grad, hess=hess)
+        outputs = {"constraints": constraints, "constraint_jac": constraint_jac}
+        self._intake.tell(points, several, y=y, grad=grad, hess=hess, **outputs)
         self._give_up_on_overdue()
         if fit:
             self._add_models(each=False)
@@ -330,6 +344,8 @@ class Optimizer:
         """
         if self._search.gradients.source is Source.ON_REQUEST:
             raise ValueError("`run` cannot serve jac='on-request'; use jac=True or `lago_minimize`")
+        if self._search.space.limits and self._search.space.limits.nonlinear:
+            raise ValueError("`run` cannot serve nonlinear `constraints`; use `lago_minimize`")
         for _ in range(check_count("n_iter", n_iter)):
             if (x := self._next_to_run()) is None:
                 break

@@ -22,7 +22,14 @@ from lago._core.interfaces import GlobalProposer, Surrogate
 from lago._core.records import Mask
 from lago._orders.gradients import Source
 from lago._orders.result_model import ResultModel
-from lago.local import NewtonTrustRegion, TrustRegion, sr1
+from lago._problem.constraints import Constraints
+from lago.local import (
+    ConstrainedTrustRegion,
+    DerivativeFreeTrustRegion,
+    NewtonTrustRegion,
+    TrustRegion,
+    sr1,
+)
 from lago.presets import paper, paper_grad
 from lago.strategies import EI, LCB, PI, AcquisitionSearch, Hedge
 from lago.surrogates import Regressor
@@ -185,3 +192,20 @@ def plain_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
         return copy.copy(value) if is_data else f"<{type(value).__name__}>"
 
     return {name: plain(value) for name, value in arguments.items() if name not in ("self", "args")}
+
+
+def for_constraints(composer: Composer, limits: Constraints | None) -> Composer:
+    """With the local proposer for constraints in place of a default one."""
+    if limits is None:
+        return composer
+    local = composer.local_proposer
+    if local in (TrustRegion(), DerivativeFreeTrustRegion()):
+        local = ConstrainedTrustRegion(uses_gradients=local.needs_gradient)
+    # Linear constraints reach a global proposer through the task, as `space_constraint` does.
+    for proposer in (local, composer.global_proposer)[: 1 + bool(limits.nonlinear)]:
+        if not proposer.handles_constraints:
+            raise ValueError(
+                f"{type(proposer).__name__} cannot respect `constraints`: its "
+                f"`handles_constraints` is false. The default composer can, without `hess`"
+            )
+    return evolve(composer, local_proposer=local)

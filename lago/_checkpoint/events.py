@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from skopt import space as skopt_space
 
-from lago._checkpoint.file import FORMAT, VERSION, Entry
+from lago._checkpoint.file import FORMAT, Entry
 from lago._core.records import Array
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order
 from lago._problem.axes import CategoricalAxis
+from lago._problem.constraints import Constraints
 from lago._problem.space import Point, Space
 
 GAINS = ("global_gain", "local_gain", "radius")
@@ -48,7 +49,25 @@ def _describe(dimension: Any) -> Entry:
 def header(space: Space, seed: int) -> Entry:
     dimensions = space.stand_ins
     described, names = [_describe(d) for d in dimensions], [d.name for d in dimensions]
-    return {"format": FORMAT, "version": VERSION, "seed": seed, "space": described, "names": names}
+    entry = {"format": FORMAT, "version": 1, "seed": seed, "space": described, "names": names}
+    if (limits := space.limits) is None:
+        return entry
+    linear = {"A": _plain(limits.matrix), "lb": _plain(limits.low), "ub": _plain(limits.high)}
+    nonlinear = [{"lb": _plain(low), "ub": _plain(high)} for low, high in limits.nonlinear]
+    constraints = {"linear": linear, "nonlinear": nonlinear}
+    return entry | {"version": 2, "constraints": constraints, "constraint_tol": limits.tolerance}
+
+
+def constraints_of(entry: Entry) -> Constraints | None:
+    def sides(stored: Entry) -> tuple[Array, Array]:
+        low, high = (np.array(stored[side], dtype=float) for side in ("lb", "ub"))
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+    if (stored := entry.get("constraints")) is None:
+        return None
+    matrix = np.array(stored["linear"]["A"], dtype=float).reshape(-1, len(entry["space"]))
+    nonlinear = tuple(map(sides, stored["nonlinear"]))
+    return Constraints(matrix, *sides(stored["linear"]), nonlinear, entry["constraint_tol"])
 
 
 def dimensions_of(entry: Entry) -> list[Any]:
@@ -93,7 +112,7 @@ def value_event(space: Space, call: Call, gradient: Array | None) -> Entry:
     x, value = _store(space, call.x), _plain(call.value)
     entry = {"event": "value", "x": x, "value": value, "kind": call.kind}
     optional = {name: _plain(getattr(call, name)) for name in ("failure", "seconds", *GAINS)}
-    optional["gradient"] = _plain(gradient)
+    optional |= {"gradient": _plain(gradient), "constraints": _plain(list(call.outputs)) or None}
     return entry | {name: value for name, value in optional.items() if value is not None}
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "lago-journal"
-VERSION = 1
+# The second adds constraints. A run without them writes the first, which older releases read.
+VERSIONS = (1, 2)
 Entry = dict[str, Any]
 
 
@@ -106,10 +107,10 @@ def _is_torn(line: bytes, error: ValueError) -> bool:
 def _check_header(entry: Any, path: Path) -> None:
     if not isinstance(entry, dict) or entry.get("format") != FORMAT:
         raise JournalError(f"checkpoint {path} is not a LAGO journal, or its first line is damaged")
-    if entry.get("version") != VERSION:
+    if entry.get("version") not in VERSIONS:
         raise JournalError(
             f"checkpoint {path} has format version {entry.get('version')}, and this release reads "
-            f"version {VERSION}. For a newer format, upgrade scikit-lago"
+            f"up to version {VERSIONS[-1]}. For a newer format, upgrade scikit-lago"
         )
 
 

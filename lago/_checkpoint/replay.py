@@ -8,13 +8,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from lago._algorithm.algorithm import Halt
-from lago._checkpoint.events import GAINS, dimensions_of, header, load_point
+from lago._checkpoint.events import GAINS, constraints_of, dimensions_of, header, load_point
 from lago._checkpoint.file import Entry, JournalError
 from lago._core.checks import LagoWarning
-from lago._core.records import Kind
+from lago._core.records import Array, Kind
 from lago._orders.ledger import Call
 from lago._orders.search import Search
+from lago._problem.constraints import Outputs
 from lago._problem.space import Space
 
 
@@ -49,6 +52,8 @@ class Recording:
         number, first = entries[0]
         with _at_line(path, number):
             self.space = space or Space(dimensions_of(first), False, None)
+            if space is None:
+                self.space.constrain(constraints_of(first))
             self.seed, stored = abs(int(first["seed"])), first["space"]
             names = list(first.get("names") or [])
         if stored != (ours := header(self.space, 0)["space"]):
@@ -56,6 +61,12 @@ class Recording:
                 f"checkpoint {path} belongs to a different space: {json.dumps(stored)}, "
                 f"but `dimensions` is {json.dumps(ours)}"
             )
+        if (was := first.get("constraints")) != (now := header(self.space, 0).get("constraints")):
+            raise JournalError(
+                f"checkpoint {path} belongs to other constraints: {json.dumps(was)[:300]}, "
+                f"but `constraints` is {json.dumps(now)[:300]}"
+            )
+        self.sizes: list[int] | None = None
         _check_order(names, header(self.space, 0)["names"], path)
         self.events: list[Entry] = []
         evaluated: set[str] = set()
@@ -70,9 +81,10 @@ class Recording:
             return entry | {"n_calls": budget, "gradient_cost": _number(entry["gradient_cost"])}
         event = entry | {"x": load_point(self.space, entry["x"])}
         place = repr(self.space.encode(event["x"]).tolist())
+        outputs = self._outputs(entry) if kind == "value" and entry["value"] is not None else ()
         for name, order in (("gradient", 1), ("hessian", 2)):
             if entry.get(name) is not None:
-                event[name] = self.space.full_derivative(entry[name], order, name)
+                event[name] = self._derivative(entry[name], order, name)
         if kind == "value":
             evaluated.add(place)
             failed = entry["value"] is None
@@ -80,12 +92,27 @@ class Recording:
             value = math.inf if failed else _number(entry["value"])
             failure = str(entry["failure"]) if failed else None
             purpose = cast(Kind, str(entry["kind"]))
-            event["call"] = Call(event["x"], value, purpose, failure, **numbers)
+            event["call"] = Call(event["x"], value, purpose, failure, outputs=outputs, **numbers)
         elif kind in ("ask", "withdraw"):
             event["wants"] = str(entry["wants"])
         elif kind not in ("gradient", "hessian") or kind not in entry or place not in evaluated:
             raise ValueError(f"unexpected {kind!r} event")
         return event
+
+    def _derivative(self, stored: Any, order: int, name: str) -> Array:
+        if not (order == 1 and self.sizes and np.ndim(stored) == 2):
+            return self.space.full_derivative(stored, order, name)
+        if len(stored) != 1 + sum(self.sizes):
+            raise ValueError("the gradient must have a row for each constraint")
+        return np.array([self.space.full_derivative(row, 1, name) for row in stored])
+
+    def _outputs(self, entry: Entry) -> Outputs:
+        if not (self.space.limits and self.space.limits.nonlinear):
+            return ()
+        numbers = [list(map(_number, part)) for part in entry["constraints"]]
+        outputs = self.space.limits.read_outputs(numbers, self.sizes)
+        self.sizes = list(map(len, outputs))
+        return outputs
 
     def settings(self, name: str) -> list[float]:
         return [event[name] for event in self.events if event["event"] == "start"]

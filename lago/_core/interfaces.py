@@ -36,6 +36,11 @@ class Surrogate(ABC):
 class GlobalProposer(ABC):
     """Finds a candidate outside the trust region."""
 
+    @property
+    def handles_constraints(self) -> bool:
+        """Whether its gain is the EI below `run.target` times the chance of feasibility."""
+        return False
+
     @abstractmethod
     def propose(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
         """A point with `run.is_outside` and `run.is_open`, and its expected improvement.
@@ -57,6 +62,11 @@ class LocalProposer(ABC):
     def needs_gradient(self) -> bool:
         """Whether a centre must come with its gradient."""
         return True
+
+    @property
+    def handles_constraints(self) -> bool:
+        """Whether it descends to a point within `task.limits`."""
+        return False
 
     @property
     def needs_hessian(self) -> bool:

@@ -11,6 +11,8 @@ import numpy as np
 from attrs import field, frozen
 from numpy.typing import NDArray
 
+from lago._core.limits import Limits
+
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 # Why a point was evaluated. A "given" one came with its value, and a "told" one unasked.
@@ -32,12 +34,14 @@ class Task:
         gradient_cost: What a gradient adds to the cost of a value, which is 1.
         noise: None for exact values, their noise variance, or "gaussian" if that is unknown.
         has_probes: Whether gradients come from finite differences.
+        limits: On the evaluations' `outputs`, once a run with constraints has an evaluation.
     """
 
     n_dims: int
     gradient_cost: float = field(default=1.0, kw_only=True)
     noise: float | Literal["gaussian"] | None = field(default=None, kw_only=True)
     has_probes: bool = field(default=False, kw_only=True)
+    limits: Limits | None = field(default=None, kw_only=True)
 
     @property
     def continuous(self) -> Mask:
@@ -58,6 +62,13 @@ class Task:
         """The gaps between the user's numbers at `position`, which is measured from `origin`."""
         return EPSILON * np.abs(position)
 
+    def linear(self, position: Array, step: Array | None = None) -> tuple[Array, Array]:
+        """The linear constraints' values (n,), or their changes over `step`; and slopes (n, d).
+
+        They are linear in the user's units, and so curved along a log-uniform dimension.
+        """
+        return np.zeros(0), np.zeros((0, self.n_dims))
+
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         """`n` random points of the space, whether or not the constraint allows them."""
         return rng.random((n, self.n_dims))
@@ -69,6 +80,10 @@ class Task:
     def allows(self, x: Array) -> bool:
         """Whether `x` satisfies the constraint."""
         return True
+
+    def permits(self, x: Array) -> bool:
+        """Whether `x` passes `space_constraint`, whatever the linear constraints say."""
+        return self.allows(x)
 
     def distance(self, points: Array, centre: Array, scale: Array | float = 1.0) -> Array:
         """Distances in units of `scale`; infinite where a discrete coordinate differs."""
@@ -90,6 +105,8 @@ class Evaluation:
         gain: The gain that was predicted for it, if it was a candidate.
         seconds: How long it took, if the objective reports that.
         position: `x - task.origin` with all the user's digits, which `x` loses in a wide box.
+        outputs: The constraints' values, the linear ones first.
+        jacobian: The slopes of the others, (m, d), with NaN in a row that is not known.
     """
 
     x: Array
@@ -101,6 +118,8 @@ class Evaluation:
     gain: float = np.nan
     seconds: float | None = None
     position: Array | None = field(default=None, kw_only=True)
+    outputs: Array | None = field(default=None, kw_only=True)
+    jacobian: Array | None = field(default=None, kw_only=True)
 
     @property
     def failed(self) -> bool:
@@ -114,6 +133,7 @@ class Ending(Enum):
     CONVERGED = "it reached a local minimum"
     STALLED = "no step brought the gain that the slope promised"
     BLOCKED = "its steps failed or broke the constraint"
+    INFEASIBLE = "no step came nearer to meeting the constraints"
     FLAT = "the objective is flat there"
     ROUGH = "the objective is noisy or stepped"
     NO_GRADIENT = "it had no usable gradient"
@@ -165,6 +185,11 @@ class Region:
     ended: bool = field(default=False, kw_only=True)
     rough: bool = field(default=False, kw_only=True)
     report: Report = field(default=Report(), kw_only=True)
+
+    @property
+    def merit(self) -> float:
+        """What a candidate's gain is counted from: the centre's value, plus any penalty."""
+        return self.centre.value
 
 
 @frozen(eq=False)

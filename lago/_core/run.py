@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 from attrs import field, frozen
 
+from lago._core.chance import Chance
 from lago._core.feasible import draws
+from lago._core.limits import Limits, best_of
 from lago._core.posterior import Posterior
 from lago._core.records import (
     Array,
@@ -21,6 +23,9 @@ from lago._core.records import (
     Task,
     Want,
 )
+
+# A violation of a constraint's typical size counts as this many spreads of the values.
+_PENALTY = 3
 
 
 @frozen(eq=False)
@@ -72,6 +77,13 @@ class _History(tuple[Evaluation, ...]):
     def values(self) -> Array:
         return np.array([e.value for e in self])
 
+    def violations(self, limits: Limits) -> Array:
+        if vars(self).get("limits") is not limits:
+            unknown = np.full(len(limits.low), np.nan)
+            outputs = np.array([unknown if e.outputs is None else e.outputs for e in self])
+            self.limits, self._violations = limits, limits.violation(outputs)
+        return self._violations
+
 
 def _as_history(evaluations: Sequence[Evaluation]) -> _History:
     return evaluations if isinstance(evaluations, _History) else _History(evaluations)
@@ -121,6 +133,7 @@ class Run:
     fitted_at: int = 0
     quiet_steps: int = 0
     guess: Array | None = None  # The user's starting point, until its descent is over
+    chance: Chance | None = None
     descents: tuple[Descent, ...] = ()
     flaw: Flaw | None = None  # Of the gradient, until the user has been told
     gradient_factor: float = 1.0  # What the user's gradients have been multiplied by
@@ -138,8 +151,38 @@ class Run:
 
     @property
     def best(self) -> int:
-        """The index of the lowest value."""
-        return int(self.values.argmin())
+        """The index of the lowest feasible value, or else of the least violation."""
+        return best_of(self.values, self.violations)
+
+    @property
+    def violations(self) -> Array:
+        """As `Limits.violation`, (n,): 0 for a feasible point, as all are without constraints."""
+        limits = self.task.limits
+        return self.history.violations(limits) if limits else np.zeros(len(self.history))
+
+    @property
+    def scores(self) -> Array:
+        """The values, but infinite at points that are not feasible."""
+        return np.where(self.violations > 0, np.inf, self.values)
+
+    @property
+    def merits(self) -> Array:
+        """The values plus a penalty, by which a point that is not feasible may still be good."""
+        return (
+            self.values + _PENALTY * (self.spread or 1.0) * self.violations
+            if self.task.limits
+            else self.values
+        )
+
+    @property
+    def target(self) -> float:
+        """The value to improve on: the lowest feasible one, or while none is, the highest."""
+        lowest = float(self.scores.min())
+        return lowest if lowest < np.inf else float(self.values[self.values < np.inf].max())
+
+    def log_chance(self, points: Array) -> Array:
+        """For each point, the logarithm of its chance of keeping the nonlinear constraints."""
+        return self.chance.log(points) if self.chance else np.zeros(len(points))
 
     @property
     def spread(self) -> float:
@@ -186,7 +229,7 @@ class Run:
     def gain_over_best(self, local: Proposal) -> float:
         """A local candidate's predicted gain, counted from the best value, not the centre's."""
         assert self.region is not None
-        return local.gain - (self.region.centre.value - float(self.values.min()))
+        return local.gain - (self.region.merit - self.target) * (not self.violations[self.best])
 
 
 def spread(values: Array) -> float:

@@ -1,6 +1,9 @@
 """A gradient from probes: finite differences that stay inside the space."""
 
+from typing import Any
+
 import numpy as np
+from scipy.linalg import null_space
 
 from lago._core.precision import position_of, rounding_of, scales_at
 from lago._core.records import EPSILON, Array, Evaluation
@@ -25,15 +28,27 @@ class Stencil:
         self.origin: Array | None = run.task.origin if is_wide else None
         self.centre = position if is_wide else step.x
         self.step, self.value = step, centre.value
-        self.answers: dict[bytes, tuple[Array, float]] = {}
+        self.n_linear = run.task.limits.n_linear if run.task.limits else 0
+        self.start = self._answer_of(centre)
+        self.answers: dict[bytes, tuple[Array, Any]] = {}
         # Balance rounding against truncation, taking the values' spread for the curvature.
         curvature = spread(run.values) or abs(self.value) or 1.0
         error = max(EPSILON * curvature, _noise_at(self.value, run))
         length = min((error / curvature) ** (1 / (per_axis + 1)), 0.1)
-        self.probes = {
-            int(axis): self._probes_along(int(axis), length * sides[axis], run)[:per_axis]
-            for axis in np.flatnonzero(run.task.continuous)
-        }
+        self.probes = self._all_probes(length * sides, per_axis, run)
+
+    def _all_probes(self, lengths: Array, per_axis: int, run: Run) -> dict[int, list[Array]]:
+        axes = np.flatnonzero(run.task.continuous).tolist()
+        return {axis: self._probes_along(axis, lengths[axis], run)[:per_axis] for axis in axes}
+
+    def _answer_of(self, point: Evaluation) -> Any:
+        """The value, in an array with the nonlinear constraints' values if there are any."""
+        if point.outputs is None or len(point.outputs) == self.n_linear:
+            return point.value
+        return np.append(point.value, point.outputs[self.n_linear :])
+
+    def _offset(self, x: Array, axis: int) -> float:
+        return float(x[axis] - self.centre[axis])
 
     def step_to(self, probe: Array) -> Step:
         if self.origin is None:
@@ -51,17 +66,17 @@ class Stencil:
 
     def add(self, probe: Step, answer: Evaluation) -> None:
         if probe.position is None or answer.position is None:
-            self.answers[probe.x.tobytes()] = (answer.x, answer.value)
+            self.answers[probe.x.tobytes()] = (answer.x, self._answer_of(answer))
         else:
-            self.answers[probe.position.tobytes()] = (answer.position, answer.value)
+            self.answers[probe.position.tobytes()] = (answer.position, self._answer_of(answer))
 
     def gradient(self) -> Array | None:
         """None if all probes along some coordinate failed."""
-        gradient = np.zeros(len(self.step.x))
+        gradient = np.zeros((len(self.step.x), *np.shape(self.start)))
         for axis, probes in self.probes.items():
             answers = [self.answers[probe.tobytes()] for probe in probes]
-            usable = {x[axis] - self.centre[axis]: value for x, value in answers if value < np.inf}
-            slopes = [(h, (value - self.value) / h) for h, value in usable.items() if h != 0]
+            usable = {self._offset(x, axis): v for x, v in answers if np.isfinite(v).all()}
+            slopes = [(h, (value - self.start) / h) for h, value in usable.items() if h != 0]
             if len(slopes) == 2:
                 # A secant's slope is linear in its step: extrapolate to a step of zero.
                 (h, first), (k, second) = slopes
@@ -70,7 +85,7 @@ class Stencil:
                 gradient[axis] = slopes[0][1]
             elif probes:
                 return None
-        return gradient
+        return gradient.T
 
     def _probes_along(self, axis: int, length: float, run: Run) -> list[Array]:
         """Open points beside the centre, the most useful first."""
@@ -88,6 +103,43 @@ class Stencil:
                         found.setdefault(probe[axis], probe)
             length *= 10
         return list(found.values())
+
+
+class SlantedStencil(Stencil):
+    """Probes that keep linear constraints: along the equalities, and slanted away from the rest."""
+
+    def _all_probes(self, lengths: Array, per_axis: int, run: Run) -> dict[int, list[Array]]:
+        task, limits, x = run.task, run.task.limits, self.step.x
+        assert limits is not None
+        is_equality = (limits.low == limits.high)[: limits.n_linear]
+        normals = task.linear(x - task.origin)[1][is_equality]
+        normals /= np.abs(normals).max(axis=1, keepdims=True, initial=1e-300)
+        basis = null_space(np.vstack([normals, np.diag(~task.continuous)]))
+        inward = task.sample(50, np.random.default_rng(0)).mean(axis=0) - x
+        inward = basis @ (inward @ basis) / (np.linalg.norm(inward @ basis) or 1.0)
+        self.origin, self.centre, length = None, x, max(float(lengths.min()), 1e-11)
+        self.directions, probes = np.zeros((len(x), len(x))), {}
+        for k, along in enumerate(basis.T):
+            for direction in (s * along + t * inward for t in (0, 0.7, 5, 100) for s in (1, -1)):
+                direction = direction / np.linalg.norm(direction)
+                wanted = x + length * np.arange(1, per_axis + 1)[:, None] * direction
+                found = task.snap(wanted)
+                if np.abs(found - wanted).max() < 1e-3 * length and all(map(run.is_open, found)):
+                    probes[k], self.directions[k] = (
+                        list(found),
+                        (found[0] - x) / np.linalg.norm(found[0] - x),
+                    )
+                    break
+        return probes
+
+    def _offset(self, x: Array, axis: int) -> float:
+        return float((x - self.centre) @ self.directions[axis])
+
+    def gradient(self) -> Array | None:
+        slopes = super().gradient()
+        return (
+            None if slopes is None else np.asarray(slopes @ np.linalg.pinv(self.directions, 1e-6).T)
+        )
 
 
 def _noise_at(value: float, run: Run) -> float:

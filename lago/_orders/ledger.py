@@ -20,6 +20,7 @@ class Call:
     radius: float = math.nan
     gradient: Array | None = None
     cost_so_far: float = 0.0
+    outputs: tuple[Array, ...] = ()  # Of each nonlinear constraint, unless it failed
     index: int | None = None  # In the Composer's history, which has no probes
 
 
@@ -32,6 +33,7 @@ class Ledger:
     nfev: int = 0
     njev: int = 0
     nhev: int = 0
+    sizes: list[int] | None = None  # Of the calls' outputs, once one has had any
 
     @property
     def cost(self) -> float:
@@ -54,6 +56,7 @@ class Ledger:
     def add(self, call: Call, with_gradient: bool) -> None:
         """A value given as `y0` is free."""
         self.calls.append(call)
+        self.sizes = self.sizes or list(map(len, call.outputs)) or None
         self.nfev += call.kind != "given"
         self.njev += with_gradient
         call.cost_so_far = self.cost

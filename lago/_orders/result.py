@@ -10,7 +10,9 @@ from scipy.optimize import OptimizeResult
 
 from lago._core.checks import pickles
 from lago._core.feasible import is_flat
+from lago._core.limits import best_of
 from lago._orders.minima import distinct_minima, scale_advice, shortfall
+from lago._orders.outputs import outputs_of
 from lago._orders.search import Search
 
 
@@ -43,21 +45,25 @@ _FLAT = (
 # Random draws find every point of a space up to this size.
 _COUNTABLE = 50_000
 _MINIMA_SHOWN = 5
+_INFEASIBLE = "No feasible point was found: the best breaks the constraints by {:.3g}."
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
     """A `scipy.optimize.OptimizeResult` with scikit-optimize's fields as well.
 
     Attributes:
-        x (list): The best point.
+        x (list): The best point: the lowest feasible one, or else the least violating.
         fun (float): Its value.
         jac (ndarray): The gradient there, or None if it was not obtained.
-        success (bool): False if every evaluation failed, the run did not finish, or
+        success (bool): False if every evaluation failed, none is feasible, the run is not over, or
             `space_constraint` left too little room to search.
         converged (bool): Whether a descent ended at `x` because it is a local minimum, to the
             precision that the values allow. If not, `message` says why.
         minima (list): The distinct local minima that descents converged to, best first, each
             with `x` and `fun`.
+        maxcv (float): The largest violation of `constraints` at `x`, in their own units.
+        violations (ndarray): With `constraints`, the same for each point. `feasible` says which are
+            within the tolerance, and `constraint_vals` has a row of the nonlinear ones' values.
         status (Status): What ended the run.
         message (str): The same in words.
         nfev (int): Calls of `func`; `njev` and `nhev` count gradients and Hessians.
@@ -89,6 +95,9 @@ class Result(OptimizeResult):  # type: ignore[misc]
             "radius": self.radii,
             "failure": [self.failures.get(i) for i in range(len(self.x_iters))],
         }
+        if "feasible" in self:
+            columns |= {"maxcv": self.violations, "feasible": self.feasible}
+            columns |= {f"constraint_{i}": each for i, each in enumerate(self.constraint_vals.T)}
         points: dict[str, Any] = {}
         for position, name in enumerate(self.space.dimension_names):
             label = f"{name}_{position}" if name in columns or name in points else name
@@ -101,11 +110,12 @@ class Result(OptimizeResult):  # type: ignore[misc]
         failed = f"; {len(self.failures)} failed" if self.failures else ""
         minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
         more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""
+        maxcv = f"    maxcv: {self.maxcv:.3g}\n" if "feasible" in self else ""
         return (
             f"  message: {self.message}\n"
             f"converged: {self.converged}\n"
             f"      fun: {self.fun!r}\n"
-            f"        x: {self.x}\n"
+            f"        x: {self.x}\n{maxcv}"
             f"   minima: {', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}\n"
             f"     cost: {self.cost:g} ({self.nfev} values, {self.njev} gradients)\n"
             f"    steps: {', '.join(counts) or 'none'}{failed}"
@@ -126,7 +136,15 @@ def _portable(space: Any) -> Any:
 def make_result(search: Search, status: Status, **fields: Any) -> Result:
     """A snapshot: it shares nothing that changes."""
     ledger, calls = search.ledger, search.ledger.calls
-    best = min(calls, key=lambda call: call.value, default=None)
+    values, limits = np.array([call.value for call in calls]), search.run.task.limits
+    outputs = np.zeros((len(calls), 0))
+    violations = excess = np.zeros(len(calls))
+    if limits:
+        rows = (outputs_of(call, search.space) for call in calls)
+        outputs = np.array([np.nan * limits.scale if row is None else row for row in rows])
+        violations, excess = limits.violation(outputs), limits.excess(outputs).max(axis=1)
+    index = best_of(values, violations) if calls else None
+    best = None if index is None else calls[index]
     gradient = None if best is None else search.gradient_at(best)
     kinds = [call.kind for call in calls]
     is_over = status != Status.UNFINISHED
@@ -147,7 +165,8 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         nit=kinds.count("global") + kinds.count("local"),
         cost=ledger.cost,
         x_iters=[list(call.x) for call in calls],
-        func_vals=np.array([call.value for call in calls]),
+        func_vals=values,
+        maxcv=0.0 if index is None else float(excess[index]),
         failures={i: call.failure for i, call in enumerate(calls) if call.failure},
         step_kinds=kinds,
         costs=np.array([call.cost_so_far for call in calls]),
@@ -159,13 +178,16 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     )
     if any(call.seconds for call in calls):
         result.log_time = np.log([call.seconds or np.nan for call in calls])
+    if search.space.limits:
+        result.violations, result.feasible = excess, (violations == 0) & (values < np.inf)
+        result.constraint_vals = outputs[:, len(search.space.limits.low) :]
     result = with_status(result, status)
     if is_over and run.kept:
         numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
         why = "" if converged else shortfall(run, numbers)
         remarks = result.message, why, scale_advice(run, search.space, converged)
         result.message = " ".join(filter(None, remarks))
-        if search.space.constraints:
+        if search.space.constraints and not search.space.polytope:
             _admit_confinement(result, search)
     return result
 
@@ -187,4 +209,6 @@ def with_status(result: Result, status: Status) -> Result:
         status = Status.ALL_FAILED
         message = f"{_MESSAGES[status]} The first: {result.failures[0]}"
     success = result.fun < np.inf and status != Status.UNFINISHED
+    if result.fun < np.inf and not result.get("feasible", np.True_).any():
+        success, message = False, f"{message} {_INFEASIBLE.format(result.maxcv)}"
     return Result(result, success=success, status=status, message=message)

@@ -24,13 +24,14 @@ from lago._core.checks import warn
 from lago._core.interfaces import GlobalProposer, Surrogate
 from lago._core.records import Array, Evaluation, Flaw, Mask, Want
 from lago._core.run import Run, Step
-from lago._orders.differences import Stencil
+from lago._orders.differences import SlantedStencil, Stencil
 from lago._orders.gradients import WARNINGS, Gradients, Source
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order, OrderBook
+from lago._orders.outputs import as_slopes, outputs_of, with_limits
 from lago._orders.rounding import MEMORY, Answers
 from lago._problem.space import Point, Space
-from lago.local import DerivativeFreeTrustRegion, TrustRegion
+from lago.local import ConstrainedTrustRegion, DerivativeFreeTrustRegion, TrustRegion
 
 _logger = logging.getLogger("lago")
 _NOT_SMOOTH = (
@@ -55,7 +56,10 @@ def _quietly(method: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 class Search:
-    """Turns the Composer's steps into orders, and results into its evaluations."""
+    """Turns the Composer's steps into orders, and results into its evaluations.
+
+    A gradient may be a matrix, whose further rows are the nonlinear constraints' Jacobian.
+    """
 
     def __init__(
         self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float
@@ -76,6 +80,7 @@ class Search:
         """Results are filed only when it is read, so that a batch copies the history once."""
         if self._changes:
             self._run, self._changes = revised(self._run, self._changes), {}
+            self._run = with_limits(self._run, self.space, self.ledger.sizes or [])
         return self._run
 
     @run.setter
@@ -92,6 +97,9 @@ class Search:
         before, self.active = self.active.local_proposer, self.composer
         if not (in_use or per_axis) and self.composer.local_proposer == TrustRegion():
             self.active = evolve(self.composer, local_proposer=DerivativeFreeTrustRegion())
+        if not (in_use or per_axis) and self.composer.local_proposer == ConstrainedTrustRegion():
+            fitted = ConstrainedTrustRegion(uses_gradients=False)
+            self.active = evolve(self.composer, local_proposer=fitted)
         n_probes = len(self.space.reals) * (per_axis or 1)
         price = self.ledger.price("gradient") if in_use else n_probes * self.ledger.price("value")
         task = evolve(self.run.task, gradient_cost=float(price), has_probes=not in_use)
@@ -195,7 +203,9 @@ class Search:
             self._queue_probes(step)
 
     def _queue_probes(self, step: Step) -> None:
-        stencil = Stencil(step, self.run, self.gradients.source.probes_per_axis or 1)
+        stencil = (SlantedStencil if self.space.polytope else Stencil)(
+            step, self.run, self.gradients.source.probes_per_axis or 1
+        )
         for probe in map(stencil.step_to, stencil.points):
             if known := self._known_for(probe, x := self.space.decode(probe.x, probe.position)):
                 stencil.add(probe, self._evaluation(*known))
@@ -208,7 +218,7 @@ class Search:
         self.book.queue = [order for order in self.book.queue if order.stencil is not stencil]
         if stencil.step in self.run.pending and stencil.step.index is not None:
             cost = len(stencil.answers) * self.ledger.price("value")
-            self._amend(stencil.step.index, cost, gradient=gradient)
+            self._amend(stencil.step.index, cost, **as_slopes(gradient))
             self.run = settle(self.run, stencil.step)
 
     def withdraw(self, order: Order) -> None:
@@ -277,9 +287,8 @@ class Search:
         kind = "told" if call.kind in ("given", "probe") else call.kind
         gain = call.local_gain if kind == "local" else call.global_gain
         cost, position = self.ledger.price("value"), self.space.position(call.x, x)
-        return Evaluation(
-            x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds, position=position
-        )
+        plain = Evaluation(x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds)
+        return evolve(plain, position=position, outputs=outputs_of(call, self.space))
 
     def _record(self, step: Step | None, x: Array, call: Call) -> None:
         evaluation = self._evaluation(x, call)
@@ -316,16 +325,20 @@ class Search:
 
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
-        in_cube = self.space.gradient_in_cube(call.x, gradient) * self._run.gradient_factor
+        in_cube = self.space.gradient_in_cube(call.x, gradient.T).T * self._run.gradient_factor
         gradients, local = self.gradients, self.composer.local_proposer
-        if call.failure or Flaw.WRONG in gradients.flaws or not np.isfinite(in_cube).all():
+        if (
+            call.failure
+            or Flaw.WRONG in gradients.flaws
+            or not np.isfinite(np.atleast_2d(in_cube)[0]).all()
+        ):
             return None
-        call.gradient = gradient
+        call.gradient = np.atleast_2d(gradient)[0]
         # A journal may hold gradients that this run has no means to ask for.
         if not gradients.in_use and gradients.source.may_be_told:
             self._use_gradients(True)
         if call.index is not None:
-            self._amend(call.index, cost, gradient=in_cube)
+            self._amend(call.index, cost, **as_slopes(in_cube))
             # The default region puts the gradient to a direct test instead.
             is_audited = isinstance(local, TrustRegion) and (local.thrifty or local.guard_curvature)
             self._n_audits += 1
@@ -343,7 +356,9 @@ class Search:
         if flaw is Flaw.WRONG:
             for call in self.ledger.calls:
                 call.gradient = None
-            history = tuple(evolve(e, gradient=None, hessian=None) for e in run.history)
+            history = tuple(
+                evolve(e, gradient=None, hessian=None, jacobian=None) for e in run.history
+            )
             run = evolve(run, history=history, requested=frozenset(), fitted_at=0, descents=())
             self.run = without_region(run)
             self._use_gradients(False)
@@ -379,7 +394,8 @@ class Search:
             return self.gradients.source is Source.UNKNOWN and is_trusted
         order = self.find(x, "value", on_grid=True)
         kind = order.step.purpose if order else "told"
-        if value is None:
+        # Under constraints the value alone does not tell.
+        if value is None or self.space.limits:
             return self.active.gradient_everywhere or kind == "local"
         evaluation = self._evaluation(self.space.encode(x), Call(x, value, kind))
         run = record(self.run, order.step if order else None, evaluation)

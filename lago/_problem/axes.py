@@ -72,7 +72,7 @@ class RealAxis(Axis):
         inside = np.minimum(np.maximum(values, self.low), self.high)
         return np.where(units >= 1, self.high, np.where(units <= 0, self.low, inside))
 
-    def _values(self, units: Array) -> Array:
+    def values(self, units: Array) -> Array:
         values = self._stretch(units)
         if self.dtype == float:
             return values
@@ -82,7 +82,7 @@ class RealAxis(Axis):
         inward = np.nextafter(short, self.dtype.type((self.low + self.high) / 2))
         return np.where(outside, inward, short).astype(float)
 
-    def _units(self, values: Array) -> Array:
+    def units(self, values: Array) -> Array:
         offsets = np.log(values) - np.log(self.low) if self.logarithmic else values - self.low
         return np.minimum(np.maximum(offsets / self.span, 0.0), 1.0)
 
@@ -90,20 +90,20 @@ class RealAxis(Axis):
         return self.snap(fractions[:, None])
 
     def snap(self, columns: Array) -> Array:
-        return self._units(self._values(columns))
+        return self.units(self.values(columns))
 
     def decode(self, columns: Array) -> Any:
         if not self.logarithmic and self.dtype == float and 0 < (unit := float(columns[0])) < 1:
             # The same as `_values`, which is slow on one number. A constraint asks for many.
             return min(max(self.low + unit * self.span, self.low), self.high)
-        value = self._values(columns)[0]
+        value = self.values(columns)[0]
         return self.dtype.type(value) if self.dtype.itemsize < 8 else value.item()
 
     def encode(self, value: Any) -> Array:
         if not (isinstance(value, Real) and self.low <= float(value) <= self.high):
             raise ValueError(f"{value!r} is not a number in [{self.low}, {self.high}]")
         if self.logarithmic:
-            return self._units(np.array([value], dtype=float))
+            return self.units(np.array([value], dtype=float))
         # The same as `_units`, which is slow on one number.
         return np.array([(float(value) - self.low) / self.span])
 
@@ -116,17 +116,17 @@ class IntegerAxis(RealAxis):
     is_continuous = False
     is_whole = True
 
-    def _values(self, units: Array) -> Array:
+    def values(self, units: Array) -> Array:
         return np.round(self._stretch(units))
 
     def quantile(self, fractions: Array) -> Array:
         # Half a step beyond each end, or rounding would give the ends half the weight.
         wider = RealAxis(self.low - 0.5, self.high + 0.5, self.logarithmic, float)
         values = np.clip(np.round(wider._stretch(fractions)), self.low, self.high)
-        return self._units(values)[:, None]
+        return self.units(values)[:, None]
 
     def decode(self, columns: Array) -> Any:
-        value = int(self._values(columns)[0])
+        value = int(self.values(columns)[0])
         return value if self.dtype == np.int64 else self.dtype.type(value)
 
     def encode(self, value: Any) -> Array:

@@ -18,6 +18,8 @@ from lago._problem.space import Point, Space
 # The size of a design that never ends. Its generator gives the first points, and chance the rest.
 ENDLESS = 2**62
 _MAX_GENERATED = 1000
+# Under constraints, the usual design is cut to this many points if each comes with its slopes.
+_USUAL_PER_DIM, _WITH_SLOPES = 3, 4
 
 
 def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
@@ -51,12 +53,16 @@ class Design:
     value_cost: float
     x0: list[Point]
     n_given: int
+    has_slopes: bool  # With each value
 
     def size(self, budget: float) -> int:
         """The default takes at most half of what `x0` leaves of the budget."""
         if self.requested is not None and self.requested != ENDLESS:
             return self.requested
         default = self.per_dim * sum(axis.width > 0 for axis in self.space.axes)
+        if self.space.limits and self.per_dim == _USUAL_PER_DIM:
+            # Few random points are feasible, so descents find the basins sooner than a design does.
+            default = min(default, _WITH_SLOPES if self.has_slopes else len(self.space.axes) + 2)
         left = budget / self.value_cost - (len(self.x0) - self.n_given)
         size = min(_MAX_GENERATED, left) if self.requested == ENDLESS else min(default, left / 2)
         return max(int(size), 0 if self.x0 else 1)
@@ -65,12 +71,20 @@ class Design:
         needed = (self.size(budget) + len(self.x0) - self.n_given) * self.value_cost
         if budget < needed:
             raise ValueError(f"Expected `n_calls` >= {math.ceil(needed)}, got {budget:g}")
+        if (
+            self.space.polytope
+            and not (self.x0 or self.space.constraints)
+            and foothold(task) is None
+        ):
+            raise ValueError(
+                "`constraints`: none of many random points keeps the linear ones; give `x0`"
+            )
         is_bare = self.space.constraints and not self.x0
         if is_bare and foothold(task) is None:
             raise ValueError(
                 "`space_constraint` allows none of many random points. It must return True where "
-                "a point is allowed; if few are, give one as `x0`. For an equality, leave out a "
-                "variable and compute it from the others"
+                "a point is allowed; if few are, give one as `x0`. An equality belongs in "
+                "`constraints`"
             )
 
     def first_run(self, task: Task, budget: float, seed: int) -> Run:
@@ -87,4 +101,6 @@ class Design:
         else:
             # These samplers change the dimensions they are given, so they get a plain cube.
             fractions = self.sampler.generate([(0.0, 1.0)] * d, size, int(rng.integers(2**31)))
-        return tuple(self.space.quantile(np.array(fractions, dtype=float)))
+        return tuple(
+            self.space.confined(self.space.quantile(np.array(fractions, dtype=float)), rng)
+        )

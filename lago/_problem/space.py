@@ -17,6 +17,8 @@ from skopt import space as skopt_space
 from lago._core.records import Array, Mask, Task
 from lago._problem import labelled
 from lago._problem.axes import Axis, CategoricalAxis, IntegerAxis, RealAxis
+from lago._problem.constraints import Constraints
+from lago._problem.polytope import Polytope
 from lago._problem.subclasses import honouring, stand_in
 from lago._problem.verdicts import is_plain, read_verdict
 
@@ -118,6 +120,9 @@ def _parse(dimensions: Any, pairs_are_real: bool) -> list[Any]:
 class Space:
     """Maps points and derivatives between the user's units and the unit cube."""
 
+    limits: Constraints | None = None
+    polytope: Polytope | None = None
+
     def __init__(
         self, dimensions: Any, pairs_are_real: bool, constraint: Constraint | None
     ) -> None:
@@ -137,6 +142,28 @@ class Space:
         }
         for test in self.constraints:
             self._try_out(test)
+
+    def constrain(self, limits: Constraints | None) -> None:
+        self.limits = limits
+        if limits and len(limits.low):
+            self.polytope = Polytope(limits, self.axes, self.columns)
+
+    def confined(self, points: Array, rng: np.random.Generator) -> Array:
+        """Random points of the cube, moved to random depths of the polytope if outside it."""
+        if self.polytope is None:
+            return points
+        depths = rng.random(len(points)) ** (1 / max(len(self.polytope.reals), 1))
+        return self.polytope.confined(points, depths)
+
+    def within_polytope(self, point: Point) -> Point:
+        """`point`, or the nearest one that keeps the linear constraints."""
+        if self.polytope is None or self.allows(point):
+            return point
+        if not self.allows(nearest := self.decode(self.polytope.nearest(self.encode(point)))):
+            raise ValueError(
+                f"`x0` breaks a linear constraint at {point}, and no near point is allowed"
+            )
+        return nearest
 
     def _try_out(self, constraint: Constraint) -> None:
         """A slack shows itself only where it is negative. Look there before anything is spent."""
@@ -232,6 +259,13 @@ class Space:
         return self.encode(point).tobytes() + np.array(reals).tobytes()
 
     def allows(self, point: Point) -> bool:
+        polytope = self.polytope
+        return (not polytope or bool(polytope.holds(polytope.numbers(point)))) and self.permits(
+            point
+        )
+
+    def permits(self, point: Point) -> bool:
+        """By `space_constraint` alone."""
         return all(read_verdict(test(list(point)), point) for test in self.constraints)
 
     def _undo_overshoot(self, point: Point, asked: Sequence[Point]) -> None:
@@ -272,7 +306,7 @@ class Space:
             self._undo_overshoot(point, asked)
             self.encode(point, name)
             # Rounding may carry an ask across the constraint, and its value is paid for.
-            if not self.allows(point) and not (is_answer and is_answer(point)):
+            if not self.permits(point) and not (is_answer and is_answer(point)):
                 raise ValueError(f"`{name}` breaks `space_constraint` at {point}")
         return points, several
 
@@ -335,12 +369,22 @@ class SpaceTask(Task):
         columns = self.space.columns
         return self.space.by_real(lambda axis, i: axis.spacing(position[columns[i].start]), 0.0)
 
+    def linear(self, position: Array, step: Array | None = None) -> tuple[Array, Array]:
+        if self.space.polytope is None:
+            return super().linear(position, step)
+        return self.space.polytope.linear(position + self.origin, position, step)
+
     def sample(self, n: int, rng: np.random.Generator) -> Array:
-        return self.space.quantile(rng.random((n, len(self.space.axes))))
+        return self.space.confined(self.space.quantile(rng.random((n, len(self.space.axes)))), rng)
 
     def snap(self, points: Array) -> Array:
         pairs = zip(self.space.axes, self.space.columns, strict=True)
-        return np.hstack([axis.snap(points[:, columns]) for axis, columns in pairs])
+        points = np.hstack([axis.snap(points[:, columns]) for axis, columns in pairs])
+        return self.space.polytope.confined(points) if self.space.polytope else points
 
     def allows(self, x: Array) -> bool:
-        return not self.space.constraints or self.space.allows(self.space.decode(x))
+        is_free = not (self.space.constraints or self.space.polytope)
+        return is_free or self.space.allows(self.space.decode(x))
+
+    def permits(self, x: Array) -> bool:
+        return not self.space.constraints or self.space.permits(self.space.decode(x))

@@ -36,7 +36,7 @@ class MappedAxis(RealAxis):
         self.is_whole = values.dtype.kind != "f"
         moves = _values(dimension, columns + _STEP) != values
         self.is_continuous = plain.is_continuous and not self.is_whole and moves.mean() > 0.5
-        back = _values(dimension, self._units(values))
+        back = _values(dimension, self.units(values))
         if tuple(dimension.transformed_bounds) != (0, 1) or not np.allclose(
             back, values, rtol=0, atol=1e-3 * (high - low)
         ):
@@ -45,19 +45,19 @@ class MappedAxis(RealAxis):
                 "set_transformer('normalize')"
             )
 
-    def _values(self, units: Array) -> Array:
+    def values(self, units: Array) -> Array:
         return np.asarray(_values(self.dimension, units)).reshape(units.shape)
 
-    def _units(self, values: Array) -> Array:
+    def units(self, values: Array) -> Array:
         found = self.dimension.transform(values.ravel().tolist())
         units: Array = np.clip(np.asarray(found, dtype=float).reshape(values.shape), 0.0, 1.0)
-        if self.is_continuous or (self._values(units) == values).all():
+        if self.is_continuous or (self.values(units) == values).all():
             return units
         # A transform that truncates, as in int(0.29 * 100), lands on a neighbour.
-        whole = self.plain._values(units)
+        whole = self.plain.values(units)
         beside = [np.clip(whole + step, self.plain.low, self.plain.high) for step in (-1, 1)]
-        for other in map(self.plain._units, beside):
-            gaps = np.abs(self._values(np.array([other, units])).astype(float) - values)
+        for other in map(self.plain.units, beside):
+            gaps = np.abs(self.values(np.array([other, units])).astype(float) - values)
             units = np.where(gaps[0] < gaps[1], other, units)
         return units
 
@@ -65,7 +65,7 @@ class MappedAxis(RealAxis):
         return self.snap(self.plain.quantile(fractions))
 
     def decode(self, columns: Array) -> Any:
-        value = self._values(columns)[0].item()
+        value = self.values(columns)[0].item()
         return value if self.is_whole else min(max(value, self.low), self.high)
 
     def encode(self, value: Any) -> Array:
@@ -89,7 +89,7 @@ class MappedAxis(RealAxis):
     def derivatives(self, value: float) -> tuple[float, float]:
         column = self.position(value)
         middle = min(max(column, _STEP), 1 - _STEP)
-        left, centre, right = self._values(middle + _STEP * np.arange(-1.0, 2.0)).tolist()
+        left, centre, right = self.values(middle + _STEP * np.arange(-1.0, 2.0)).tolist()
         second = (left - 2 * centre + right) / _STEP**2
         return (right - left) / (2 * _STEP) + second * (column - middle), second
 
@@ -97,7 +97,7 @@ class MappedAxis(RealAxis):
 # One `tell` encodes a value several times, and scikit-optimize's transforms are slow on one.
 @lru_cache(maxsize=2**17)
 def _column(axis: MappedAxis, value: float) -> float:
-    units = axis._units(np.array([int(value) if axis.is_whole and value % 1 == 0 else value]))
+    units = axis.units(np.array([int(value) if axis.is_whole and value % 1 == 0 else value]))
     if axis.plain.is_whole and abs(axis.decode(units) - value) > 1e-9 * abs(value):
         raise ValueError(f"{value!r} is not a value of {axis.dimension}")
     return float(units[0])
@@ -126,7 +126,7 @@ def honouring(dimension: Any, plain: Axis) -> Axis:
         return _categories(dimension, plain)
     assert isinstance(plain, RealAxis)
     columns = plain.quantile(_FRACTIONS)[:, 0]
-    values, usual = _values(dimension, columns), plain._values(columns)
+    values, usual = _values(dimension, columns), plain.values(columns)
     is_usual = values.dtype.kind in "iuf" and np.allclose(values, usual, rtol=1e-12, atol=0)
     return plain if is_usual else MappedAxis(dimension, plain)
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from lago._ask_tell.optimizer import Optimizer, Request
 from lago._checkpoint.file import JournalError
 from lago._core.records import Want
 from lago._orders.result import Result, Status, with_status
+from lago._problem.constraints import Function
 from lago._solve.progress import Progress
-from lago._solve.task import Evaluate, Failure, received, seal
+from lago._solve.task import Evaluate, Failure, WithConstraints, received, seal
 
 # `wait` sleeps through a future that someone else cancels.
 _POLL_SECONDS = 0.5
@@ -42,6 +44,7 @@ class Driver:
     optimizer: Optimizer
     functions: dict[Want, Callable[..., Any]]
     args: tuple[Any, ...] = field(converter=_seal_all)
+    constraints: tuple[Function, ...]
     value_has_gradient: bool
     catch: tuple[type[BaseException], ...]
     executor: Executor | None
@@ -97,7 +100,11 @@ class Driver:
             raise
 
     def _submit(self, request: Request) -> None:
-        task = Evaluate(self.functions[request.wants], list(request.x), self.catch)
+        function, is_value = self.functions[request.wants], request.wants == "value"
+        if self.constraints:
+            has_slopes = self.value_has_gradient or not is_value
+            function = WithConstraints(function, self.constraints, is_value, has_slopes)
+        task = Evaluate(function, list(request.x), self.catch)
         if self.executor is not None:
             future = self.executor.submit(task, *self.args)
         else:
@@ -118,22 +125,29 @@ class Driver:
 
     def _may_be_collateral(self, outcome: Any, wants: Want) -> bool:
         """The signal that ends a run also kills its simulators, through no fault of the point."""
+        if self.interrupted and self.constraints and isinstance(outcome, list):
+            parts = [_has_failed(part, "gradient") for part in outcome[1] or ()]
+            return any(parts) or _has_failed(outcome[0], wants)
         if self.interrupted:
             return _has_failed(outcome, wants)
         return self.stopped and isinstance(outcome, Failure) and outcome.by_signal
 
     def _tell(self, request: Request, outcome: Any) -> Result | None:
+        tell: Callable[..., Result] = self.optimizer.tell
+        if self.constraints and not isinstance(outcome, BaseException):
+            outcome, values, jacobians = outcome
+            tell = partial(tell, constraints=values, constraint_jac=jacobians)
         if outcome is None and request.wants != "value":
             raise ValueError(f"`{'jac' if request.wants == 'gradient' else 'hess'}` returned None")
         if request.wants != "value":
             grad, hess = (outcome, None) if request.wants == "gradient" else (None, outcome)
-            self.optimizer.tell(request.x, grad=grad, hess=hess)
+            tell(request.x, grad=grad, hess=hess)
             return None
         if not self.value_has_gradient or isinstance(outcome, BaseException):
-            return self.optimizer.tell(request.x, outcome)
+            return tell(request.x, outcome)
         if isinstance(outcome, list) and len(outcome) == 2:
-            return self.optimizer.tell(request.x, outcome[0], grad=outcome[1])
-        result = self.optimizer.tell(request.x, outcome)
+            return tell(request.x, outcome[0], grad=outcome[1])
+        result = tell(request.x, outcome)
         # A bare NaN is a fair way to fail.
         if len(result.x_iters) - 1 not in result.failures:
             raise ValueError(

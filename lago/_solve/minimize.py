@@ -9,9 +9,10 @@ from typing import Any
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
 from lago._ask_tell.options import plain_arguments
-from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, check_number
+from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, check_number, warn
 from lago._core.records import Want
 from lago._orders.result import Result
+from lago._problem.constraints import read_functions
 from lago._solve.driver import Driver
 from lago._solve.progress import Progress
 
@@ -50,6 +51,8 @@ def lago_minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     n_parallel: int = 1,
+    constraints: Any = None,
+    constraint_tol: float | None = None,
 ) -> Result:
     """Find the global minimum of `func`. The positional parameters are `gp_minimize`'s.
 
@@ -98,12 +101,20 @@ def lago_minimize(
         checkpoint: A journal file. If it exists, the run resumes from it.
         executor: A `concurrent.futures.Executor` to evaluate on. It is not shut down.
         n_parallel: How many evaluations to keep in flight on it.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dicts, alone or in a list.
+            Linear ones hold at every point. The others are called straight after `func`, and their
+            Jacobians straight after the gradient.
+        constraint_tol: A violation up to this, in the constraints' units, counts as feasible. By
+            default it is 1e-10 of each constraint's typical size.
     """
     given = dict(locals())
     _check_functions(func, jac, hess, acq_func)
     _check_start(n_calls, n_initial_points if n_random_starts is None else n_random_starts, x0)
     _check_executor(executor, n_parallel)
     callbacks, caught = _read_callbacks(callback), _read_catch(catch)
+    outputs = read_functions(constraints)
+    if any(f.jac for f in outputs) and not (callable(jac) or jac is True):
+        warn("The Jacobians in `constraints` are not used: they go with a gradient from `jac`.")
     settings = {name: given[name] for name in signature(Optimizer).parameters if name in given}
     settings["acq_func_kwargs"] = {"xi": xi, "kappa": kappa}
     settings["acq_optimizer_kwargs"] = {n: given[n] for n in ("n_points", "n_restarts_optimizer")}
@@ -115,6 +126,7 @@ def lago_minimize(
         return Driver(
             optimizer=optimizer,
             functions=functions,
+            constraints=outputs,
             args=args if isinstance(args, tuple) else (args,),
             value_has_gradient=jac is True,
             catch=caught,

@@ -23,6 +23,8 @@ class Progress:
 
     def show(self, result: Result, last: bool = False) -> None:
         status = f"best {result.fun:.10g}"
+        if "feasible" in result and not result.feasible.any():
+            status += f", infeasible by {result.maxcv:.3g}"
         if result.step_kinds:
             status += f", {result.step_kinds[-1]} step"
         elapsed = time.monotonic() - self.started

@@ -73,8 +73,6 @@ def scipy_method(
         raise ValueError("`bounds` is required: LAGO searches a box")
     if hessp is not None:
         raise ValueError("`hessp` is not supported; pass `hess`")
-    if constraints:
-        raise ValueError("`constraints` is not supported; pass the option `space_constraint`")
     if "maxiter" in options:
         raise ValueError("`maxiter` is not supported; the budget is the option `n_calls`")
     for theirs, ours in (("maxfev", "n_calls"), ("disp", "verbose")):
@@ -93,6 +91,7 @@ def scipy_method(
         jac=partial(_on_array, jac) if callable(jac) else jac,
         hess=partial(_on_array, hess) if callable(hess) else hess,
         args=args,
+        constraints=constraints,
         callback=callback and partial(_notify, callback),
         **options,
     )

@@ -5,10 +5,13 @@ import os
 import signal
 import time
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from attrs import field, frozen
+
+from lago._problem.constraints import Function
 
 # As `subprocess` reports a death by these signals, and as a shell does.
 _STOP_CODES = [code for s in (signal.SIGINT, signal.SIGTERM) for code in (-s, 128 + s)]
@@ -78,6 +81,27 @@ class Evaluate:
             parcel = _Parcel(type(error), tuple(map(_or_repr, error.args)), state)
             parcel.__traceback__ = error.__traceback__
         raise parcel  # Out here it has no `__context__`, which tblib would pickle too.
+
+
+@frozen
+class WithConstraints:
+    """Calls the constraints straight after `function`, while a simulation remembers the point."""
+
+    function: Callable[..., Any]
+    constraints: tuple[Function, ...]
+    wants_values: bool
+    wants_jacobians: bool
+
+    def __call__(self, x: list[Any], *args: Any) -> list[Any]:
+        point = np.array(x, dtype=float if all(isinstance(v, Real) for v in x) else object)
+        outcome = _detached(self.function(x, *args))
+
+        def call(function: Callable[..., Any] | None, args: tuple[Any, ...]) -> Any:
+            return None if function is None else _detached(function(point.copy(), *args))
+
+        values = [call(c.fun, c.args) for c in self.constraints] if self.wants_values else None
+        slopes = [call(c.jac, c.args) for c in self.constraints] if self.wants_jacobians else None
+        return [outcome, values, slopes]
 
 
 def _detached(outcome: Any) -> Any:

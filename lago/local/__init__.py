@@ -1,10 +1,18 @@
-"""Local proposers: trust regions with a gradient, with a Hessian, and with neither.
+"""Local proposers: regions with a gradient, a Hessian, neither, or constraints.
 
 They may use `_core`, and know nothing of the other strategies.
 """
 
 from lago.local._curvature import damped_bfgs, sr1
 from lago.local._derivative_free import DerivativeFreeTrustRegion
+from lago.local._sqp import ConstrainedTrustRegion
 from lago.local._trust_region import NewtonTrustRegion, TrustRegion
 
-__all__ = ["DerivativeFreeTrustRegion", "NewtonTrustRegion", "TrustRegion", "damped_bfgs", "sr1"]
+__all__ = [
+    "ConstrainedTrustRegion",
+    "DerivativeFreeTrustRegion",
+    "NewtonTrustRegion",
+    "TrustRegion",
+    "damped_bfgs",
+    "sr1",
+]

@@ -1,8 +1,12 @@
 """Quasi-Newton updates: each turns a Hessian, a step and the gradient's change into a Hessian."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lago._core.records import Array
+
+Update = Callable[[Array, Array, Array], Array]
 
 
 def sr1(hessian: Array, step: Array, change: Array) -> Array:
@@ -34,3 +38,23 @@ def damped_bfgs(hessian: Array, step: Array, change: Array) -> Array:
         change = weight * change + (1 - weight) * expected
     added = np.outer(change / (step @ change), change)
     return np.asarray(hessian + added - np.outer(expected / modelled, expected))
+
+
+def convex_sr1(hessian: Array, step: Array, change: Array, update: Update = sr1) -> Array:
+    """`update`, or BFGS where that would turn indefinite though the step measured convexity."""
+    updated = update(hessian, step, change)
+    if not np.isfinite(updated).all():
+        return hessian
+    lowest, highest = np.linalg.eigvalsh(updated)[[0, -1]]
+    is_belied = step @ change > 0 and lowest < -1e-12 * abs(highest)
+    return damped_bfgs(hessian, step, change) if is_belied else updated
+
+
+def guarded_sr1(hessian: Array, step: Array, change: Array) -> Array:
+    """SR1, or Powell's symmetric update, the least change, where SR1's would be far larger."""
+    residual = change - hessian @ step
+    if abs(residual @ step) > 0.01 * np.linalg.norm(residual) * np.linalg.norm(step):
+        return sr1(hessian, step, change)
+    dual = step / (step @ step)
+    half = np.outer(residual - (residual @ step) / 2 * dual, dual)
+    return np.asarray(hessian + half + half.T)

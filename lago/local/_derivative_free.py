@@ -12,6 +12,7 @@ from lago.local._fitted import FittedRegion, refitted, widest_gap
 from lago.local._frame import Frame
 from lago.local._noise import NoiseGlance, NoiseTest
 from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
+from lago.local._sqp import ConstrainedTrustRegion, meets_edge, sliding
 from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 from lago.local._survey import ValueSurvey
 
@@ -68,11 +69,12 @@ class DerivativeFreeTrustRegion(LocalProposer):
         return _settled(region, task)
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
-        assert isinstance(region, FittedRegion)
+        assert isinstance(region, QuadraticRegion)
         return region.candidate(task)
 
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
-        assert isinstance(region, FittedRegion)
+        if not isinstance(region, FittedRegion):
+            return ConstrainedTrustRegion().update(region, trial, task)
         if isinstance(region.check, NoiseGlance | NoiseTest | ValueSurvey):
             return _settled(region.check.after(region, trial, task), task)
         centre = trial if trial.value < region.centre.value else region.centre
@@ -87,7 +89,10 @@ class DerivativeFreeTrustRegion(LocalProposer):
         neighbours = (*region.neighbours, region.centre, trial)
         new = evolve(region, centre=centre, check=None, neighbours=neighbours)
         if trial.failed:
-            new = evolve(new, radius=length / 2, failures=region.failures + 1)
+            new = evolve(new, failures=region.failures + 1, failed=(*region.failed, trial))
+            if not region.check and meets_edge(new, task):
+                return sliding(new, False, task)
+            new = evolve(new, radius=length / 2)
             return _settled(new.after_failure(task), task)
         if region.check is not None:
             tied = trial.value == region.centre.value

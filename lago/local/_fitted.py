@@ -46,52 +46,69 @@ class FittedRegion(QuadraticRegion):
         return new.change if is_short and new.change > _NOISY_SLOPE * slope * new.length else 0.0
 
 
-def refitted(region: FittedRegion, task: Task) -> FittedRegion:
-    """With the nearest neighbours only, and the model through them."""
-    d, centre, frame = int(task.continuous.sum()), region.centre, region.frame
+def nearest(region: QuadraticRegion, task: Task) -> tuple[list[Evaluation], Array]:
+    """The neighbours that a model is fitted to, and the steps to them."""
+    d = int(task.continuous.sum())
     known = list(dict.fromkeys(e for e in region.neighbours if not e.failed))
     offsets = np.array([region.step_to(e) for e in known])
-    distances = task.distance(offsets, np.zeros(task.n_dims), frame.scale)
+    distances = task.distance(offsets, np.zeros(task.n_dims), region.frame.scale)
     wanted = int(1.5 * min((d + 1) * (d + 2) // 2, 8 * d))
     chosen = [i for i in np.argsort(distances) if 0 < distances[i] < np.inf][:wanted]
-    if not chosen or region.radius == 0:
-        return evolve(region, neighbours=(centre,))
-    nearest, offsets = [known[i] for i in chosen], offsets[chosen]
-    extents = region.radius * frame.scale
-    rises = np.array([e.value for e in nearest]) - centre.value
+    return [known[i] for i in chosen], offsets[chosen]
+
+
+def fit_weights(
+    offsets: Array, extents: Array | float, rises: Array, bends: Array
+) -> tuple[Array, Array]:
+    """The gradients of k models, and their Hessians' least changes.
+
+    `rises` (n, k) are the changes over the n `offsets`, of which the old Hessians explain `bends`.
+    """
     z = offsets / extents
     products = z @ z.T
     squares = products.diagonal()
     cubic = products**3 + np.diag(_REMAINDER_SHARE * squares**3)
     covariance = _GRADIENT_VARIANCE * products + products**2 + _CUBIC_VARIANCE * cubic
-    steepness = np.abs(rises) / np.maximum(squares, np.sqrt(squares))
-    usable = (
-        steepness <= _CLIFF * np.quantile(steepness, 0.3) if steepness.all() else steepness < np.inf
-    )
-    scale = usable / np.sqrt(covariance.diagonal())
-    residuals = rises - (offsets @ region.hessian * offsets).sum(axis=1) / 2
-    matrix = covariance * scale * scale[:, None] + 1e-13 * np.eye(len(z))
-    weights = scale * np.linalg.solve(matrix, scale * residuals)
-    return evolve(
-        region,
-        neighbours=(centre, *nearest),
-        gradient=_GRADIENT_VARIANCE * weights @ z / extents,
-        hessian=region.hessian + 2 * (z.T * weights) @ z / np.outer(extents, extents),
-    )
+    steepness = np.abs(rises[:, 0]) / np.maximum(squares, np.sqrt(squares))
+    limit = _CLIFF * np.quantile(steepness, 0.3) if steepness.all() else np.finfo(float).max
+    scale = ((steepness <= limit) / np.sqrt(covariance.diagonal()))[:, None]
+    matrix = covariance * scale.T * scale + 1e-13 * np.eye(len(z))
+    weights = (scale * np.linalg.solve(matrix, scale * (rises - bends))).T
+    changes = 2 * (z.T * weights[:, None]) @ z / np.outer(extents, extents)
+    return _GRADIENT_VARIANCE * weights @ z / extents, changes
+
+
+def refitted(region: FittedRegion, task: Task) -> FittedRegion:
+    """With the nearest neighbours only, and the model through them."""
+    centre, (neighbours, offsets) = region.centre, nearest(region, task)
+    if not neighbours or region.radius == 0:
+        return evolve(region, neighbours=(centre,))
+    rises = np.array([e.value for e in neighbours]) - centre.value
+    bends = (offsets @ region.hessian * offsets).sum(axis=1) / 2
+    extents = region.radius * region.frame.scale
+    (gradient,), (change,) = fit_weights(offsets, extents, rises[:, None], bends[:, None])
+    hessian = region.hessian + change
+    return evolve(region, neighbours=(centre, *neighbours), gradient=gradient, hessian=hessian)
+
+
+def least_covered(region: QuadraticRegion, basis: Array, task: Task) -> Array | None:
+    """The direction in this span that the close neighbours say least about, if that is little."""
+    extents = region.radius * region.frame.scale
+    z = (np.array([region.step_to(e) for e in region.neighbours]) / extents)[:, task.continuous]
+    lengths = np.linalg.norm(z, axis=1, keepdims=True)
+    # Unit vectors, fading beyond a few radii.
+    directions = z / np.maximum(lengths, 1e-3) / np.maximum(1, lengths / 4) ** 2 @ basis
+    coverage, axes = np.linalg.eigh(directions.T @ directions)
+    return None if coverage[0] > _COVERED else basis @ axes[:, 0]
 
 
 def widest_gap(region: QuadraticRegion, task: Task) -> Array | None:
-    """A step in the direction that the close neighbours say least about, if that is little."""
+    """A step in the direction that is least covered, if any is."""
     movable, extents = task.continuous, region.radius * region.frame.scale
-    z = (np.array([region.step_to(e) for e in region.neighbours]) / extents)[:, movable]
-    lengths = np.linalg.norm(z, axis=1, keepdims=True)
-    # Unit vectors, fading beyond a few radii.
-    directions = z / np.maximum(lengths, 1e-3) / np.maximum(1, lengths / 4) ** 2
-    coverage, axes = np.linalg.eigh(directions.T @ directions)
-    if coverage[0] > _COVERED:
+    if (gap := least_covered(region, np.eye(movable.sum()), task)) is None:
         return None
     direction = np.zeros(task.n_dims)
-    direction[movable] = axes[:, 0]
+    direction[movable] = gap
     room = region.frame.room(region.centre)
     sides = [np.clip(sign * direction * extents, *room) for sign in (1, -1)]
     reach = [abs(step / extents @ direction) for step in sides]

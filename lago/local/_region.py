@@ -53,6 +53,7 @@ class QuadraticRegion(Region):
     spread: float  # A typical difference between values far apart
     misses: tuple[Miss, ...] = ()  # The bad steps since the last good one
     neighbours: tuple[Evaluation, ...] = ()  # The evaluations that the model is fitted to
+    failed: tuple[Evaluation, ...] = ()
     frame: Frame = field(default=Frame())
     check: Check[Any] | None = None
     settled_at: float | None = None  # The centre's value at the last survey

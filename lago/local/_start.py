@@ -10,15 +10,21 @@ from lago.local._region import half_diagonal
 
 # A first step covers at most this share of the way to a better point, whose basin is known.
 _TOWARDS_BETTER = 0.3
+# A first radius where nothing is known, as a share of the box's diagonal.
+_BLIND_RADIUS = 0.05
 
 
 def first_radius(centre: Evaluation, posterior: Posterior, run: Run) -> float:
     """Half a lengthscale, but well short of any better point."""
     task = run.task
-    gaps = task.distance(run.points[run.values < centre.value], centre.x)
+    gaps = task.distance(run.points[run.scores < centre.value], centre.x)
     lengthscale = (posterior.lengthscale * np.ones(task.n_dims))[task.continuous]
     radius = min(float(np.exp(np.log(lengthscale).mean())) / 2, half_diagonal(task))
     return float(np.min(_TOWARDS_BETTER * gaps[gaps > 0], initial=radius))
+
+
+def blind_radius(task: Task) -> float:
+    return 2 * _BLIND_RADIUS * half_diagonal(task)
 
 
 def first_hessian(posterior: Posterior, x: Array, task: Task) -> Array:

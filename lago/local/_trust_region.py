@@ -13,13 +13,15 @@ from lago._core.posterior import Posterior
 from lago._core.records import EPSILON, Array, Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago.local._correction import fit_correction
-from lago.local._curvature import damped_bfgs, sr1
+from lago.local._curvature import convex_sr1, sr1
 from lago.local._derivative_free import DerivativeFreeTrustRegion
 from lago.local._doubts import examined, settled
 from lago.local._frame import Frame
 from lago.local._region import QuadraticRegion
 from lago.local._secant import SecantRegion
-from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
+from lago.local._sqp import ConstrainedTrustRegion, meets_edge, sliding
+from lago.local._sqp_region import SQPRegion
+from lago.local._start import blind_radius, first_hessian, first_radius, is_on_plateau, noise_of
 
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
 _ACCEPT = 5e-4
@@ -38,8 +40,6 @@ _BLIND_SIZING = 0.5
 _SIZING_UPDATES = 6
 # This many of the nearest points are kept to prove convergence.
 _N_WITNESSES = 10
-# A first radius where nothing is known, as a share of the box's diagonal.
-_BLIND_RADIUS = 0.05
 # A trial that rises this many times as far as the slope falls has left the model's world.
 _WILD = 1e6
 
@@ -103,6 +103,8 @@ class TrustRegion(LocalProposer):
 
     def wants_derivatives(self, region: Region, trial: Evaluation) -> bool:
         assert isinstance(region, QuadraticRegion)
+        if isinstance(region, SQPRegion):
+            return ConstrainedTrustRegion().wants_derivatives(region, trial)
         if region.check or not isinstance(region, SecantRegion):
             return region.check is not None and region.check.wants_gradient()
         if not self.thrifty or region.ratio(trial) > _ACCEPT:
@@ -114,6 +116,10 @@ class TrustRegion(LocalProposer):
             return DerivativeFreeTrustRegion().update(region, trial, task)
         if region.check:
             return settled(region.check.after(region, trial, task), task)
+        if trial.failed and not self._is_plain:
+            region = evolve(region, failed=(*region.failed, trial))
+            if meets_edge(region, task):
+                return sliding(region, True, task)
         moved = self._moved(region, trial, task)
         return moved if self._is_plain else settled(examined(region, moved, trial, task), task)
 
@@ -220,18 +226,12 @@ class TrustRegion(LocalProposer):
         elif region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
             # Not quite all the way, which would make SR1's denominator zero.
             hessian = hessian * max(1.2 * measured / modelled, 0.1)
-        updated = self.curvature(hessian, step, change)
-        if not np.isfinite(updated).all():
-            return hessian
-        lowest, highest = np.linalg.eigvalsh(updated)[[0, -1]]
-        if measured > 0 and lowest < -1e-12 * abs(highest):
-            return damped_bfgs(hessian, step, change)
-        return updated
+        return convex_sr1(hessian, step, change, self.curvature)
 
 
 def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:
     """A first model from the centre alone, where the surrogate cannot know the curvature."""
-    radius = _BLIND_RADIUS * side * task.continuous.sum() ** 0.5
+    radius = side * blind_radius(task)
     if region.centre.hessian is not None:
         return evolve(region, radius=radius)
     lower, upper = region.frame.room(region.centre)

@@ -14,7 +14,7 @@ from lago._core.interfaces import GlobalProposer
 from lago._core.posterior import Posterior
 from lago._core.records import Array, Proposal
 from lago._core.run import Run
-from lago.strategies._acquisitions import EI, LCB, Acquisition
+from lago.strategies._acquisitions import EI, LCB, PI, Acquisition
 
 # EI keeps one step in this many, in case a gain that looks negligible is not.
 _EI_TURN = 4
@@ -28,6 +28,7 @@ _N_WALKED = 4
 class AcquisitionSearch(GlobalProposer):
     """Proposes the maximiser of an acquisition. Whichever that is, the gain reported is EI.
 
+    Under nonlinear constraints both are weighed by the chance of feasibility.
     Points whose nearest evaluation failed are passed over while there are others.
 
     Attributes:
@@ -51,6 +52,10 @@ class AcquisitionSearch(GlobalProposer):
     per_second: bool = False
     fill_below: float = field(default=1e-6, validator=number())
 
+    @property
+    def handles_constraints(self) -> bool:
+        return True
+
     def propose_first(
         self, posterior: Posterior, run: Run, rng: np.random.Generator
     ) -> Proposal | None:
@@ -58,10 +63,11 @@ class AcquisitionSearch(GlobalProposer):
         return evolve(self, acquisition=LCB(0.0), per_second=False).propose(posterior, run, rng)
 
     def propose(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
-        best = float(run.values.min())
-        if posterior.noise:
+        best = run.target
+        if posterior.noise and not run.violations[run.best]:
             # The lowest noisy value is mostly luck.
-            best = float(posterior.mean(run.points[np.argsort(run.values)[:20]]).min())
+            lowest = np.argsort(run.scores)[:20]
+            best = float(posterior.mean(run.points[lowest[run.violations[lowest] == 0]]).min())
         points = self._candidates(run, rng)
         if len(points) == 0:
             return None
@@ -70,7 +76,7 @@ class AcquisitionSearch(GlobalProposer):
         fills = self._fills(scores, std, posterior.noise, run)
         if fills and (x := self._emptiest(run, rng)) is not None:
             memory = run.last_global.memory if run.last_global else None
-            return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory)
+            return Proposal(x, _gain(x, posterior, best, run), memory)
         open_by_score = (i for i in np.argsort(-scores, kind="stable") if run.is_open(points[i]))
         starts = list(islice(open_by_score, self.n_starts))
         if not starts:
@@ -78,7 +84,7 @@ class AcquisitionSearch(GlobalProposer):
         peaks, heights = self._climb(points[starts], posterior, run, best)
         ranked = np.vstack([peaks[np.argsort(-heights, kind="stable")], points[starts[:1]]])
         x = next(x for x in ranked if run.is_open(x))
-        return Proposal(x, float(posterior.expected_improvement(x[None], best)[0]), memory=peaks)
+        return Proposal(x, _gain(x, posterior, best, run), memory=peaks)
 
     def _fills(self, scores: Array, std: Array, noise: float, run: Run) -> bool:
         """A model that expects nothing can only be proved wrong, and that is likeliest far away."""
@@ -99,7 +105,7 @@ class AcquisitionSearch(GlobalProposer):
         # Left to distance alone the walls would win, where a point sees half as much.
         to_wall = np.minimum(points, 1 - points)[:, run.task.continuous].min(axis=1, initial=1)
         gaps = np.minimum(cdist(points, taken).min(axis=1), 3 * to_wall)
-        usable = run.is_outside(points) & (self._bias(points, run) == 0)
+        usable = run.is_outside(points) & (self._history_bias(points, run) == 0)
         ranked = points[usable][np.argsort(-gaps[usable], kind="stable")]
         return next((x for x in ranked if run.is_open(x)), None)
 
@@ -112,7 +118,12 @@ class AcquisitionSearch(GlobalProposer):
         require(holds, self, "its acquisition must return a number for each point, shape (n,)")
         return np.where(np.isfinite(scores), scores, np.where(scores > 0, 1e300, -1e300))
 
-    def _bias(self, points: Array, run: Run) -> Array | float:
+    def _bias(self, points: Array, run: Run) -> Array:
+        # EI and PI are logarithms. Any other acquisition is taken to be in the objective's units.
+        weight = 1.0 if run.chance is None or isinstance(self.acquisition, EI | PI) else run.spread
+        return self._history_bias(points, run) + weight * run.log_chance(points)
+
+    def _history_bias(self, points: Array, run: Run) -> Array | float:
         """What the history adds to the score: likely failures, and durations."""
         failed = run.values == np.inf
         if not (failed.any() or self.per_second):
@@ -130,7 +141,7 @@ class AcquisitionSearch(GlobalProposer):
         task, d, n = run.task, run.task.n_dims, self._n_candidates(run)
         uniform = task.sample(n - 2 * (n // 3), rng)
         # Near good points, at every scale: late in a run the score's peaks are narrow.
-        ranked = np.array(run.kept)[np.argsort(run.values[list(run.kept)])]
+        ranked = np.array(run.kept)[np.argsort(run.merits[list(run.kept)])]
         origins = run.points[ranked[(len(ranked) * rng.random(n // 3) ** 3).astype(int)]]
         near = origins + 10 ** rng.uniform(-3.2, -0.5, (n // 3, 1)) * rng.normal(size=origins.shape)
         # The best point with a coordinate or two redrawn, which uniform points never are.
@@ -175,6 +186,7 @@ class AcquisitionSearch(GlobalProposer):
         for _ in range(self.n_climbs if run.task.continuous.any() else 0):
             norms = np.sqrt((slopes**2).sum(axis=1)) + 1e-300
             trials = _pushed_out(points + (slopes / norms[:, None]) * lengths[:, None], run)
+            trials = run.task.snap(trials) if run.task.limits else trials
             new_heights, new_slopes = survey(trials)
             better = (new_heights > heights) & run.is_outside(trials)
             better &= [run.task.allows(x) for x in trials]
@@ -187,6 +199,11 @@ class AcquisitionSearch(GlobalProposer):
             slopes = np.where(better[:, None], new_slopes, slopes)
             heights = np.where(better, new_heights, heights)
         return points, heights
+
+
+def _gain(x: Array, posterior: Posterior, best: float, run: Run) -> float:
+    chance = np.exp(run.log_chance(x[None]))
+    return float((posterior.expected_improvement(x[None], best) * chance)[0])
 
 
 def _pushed_out(points: Array, run: Run) -> Array:

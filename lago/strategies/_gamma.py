@@ -23,6 +23,8 @@ _JOINING_SHARE = 0.3
 _GAINS_LEFT = 30
 # Global steps have stalled once they have cost this share of the last descent, and 2·d.
 _IDLE_SHARE = 0.3
+# Under constraints a global step seldom beats a minimum on their edge, and this stands for 2·d.
+_CONSTRAINED_IDLE = 3
 # Every so many starts, only the very best points count: the better basin may be a ripple away.
 _GREEDY_START = 3
 # The fewest and the most points that count as good.
@@ -72,7 +74,7 @@ def _cannot_win(run: Run) -> bool:
     if run.local is None or run.region is None:
         return False
     centre, before = run.region.centre, slice(run.started_at)
-    better = run.values[before] < centre.value
+    better = run.scores[before] < run.region.merit
     if not better.any():
         return False
     rivals = run.points[before][better]
@@ -82,7 +84,7 @@ def _cannot_win(run: Run) -> bool:
     if now < min(_JOINING_DISTANCE, _JOINING_SHARE * at_start):
         return True
     steps = sum(e.kind == "local" for e in run.history[run.started_at :])
-    return steps >= 2 and _GAINS_LEFT * run.local.gain < centre.value - run.values.min()
+    return steps >= 2 and _GAINS_LEFT * run.local.gain < run.region.merit - run.target
 
 
 def _has_stalled(run: Run) -> bool:
@@ -92,13 +94,14 @@ def _has_stalled(run: Run) -> bool:
     since = run.history[run.started_at :]
     descent = run.task.gradient_cost + sum(e.cost for e in since if e.kind == "local")
     idle = sum(e.cost for e in takewhile(lambda e: e.kind != "local", reversed(since)))
-    patience = max(2 * run.task.n_dims, _IDLE_SHARE * descent)
+    least = _CONSTRAINED_IDLE if run.task.limits else 2 * run.task.n_dims
+    patience = max(least, _IDLE_SHARE * descent)
     return idle >= patience and run.budget_left >= 2 * descent
 
 
 def _loneliest_good_point(run: Run) -> int | None:
     """Nearest-better clustering: a point far from all better ones is likely in its own basin."""
-    values = run.values
+    values = run.merits
     unseen = [int(i) for i in np.argsort(values) if i not in run.refined and values[i] < np.inf]
     is_greedy = len(run.starts) % _GREEDY_START == 0
     good = unseen[: np.clip(0 if is_greedy else len(unseen) // 2, *_N_GOOD)]

@@ -28,6 +28,10 @@ class Hedge(GlobalProposer):
     )
     eta: float = field(default=1.0, validator=number())
 
+    @property
+    def handles_constraints(self) -> bool:
+        return all(proposer.handles_constraints for proposer in self.proposers)
+
     def propose_first(
         self, posterior: Posterior, run: Run, rng: np.random.Generator
     ) -> Proposal | None:

@@ -324,10 +324,8 @@ def test_scipys_callback_can_stop_and_what_we_lack_is_refused():
     )
     with pytest.raises(ValueError, match="`bounds`"):
         minimize(q, [0.5], method=scipy_method)
-    with pytest.raises(ValueError, match="space_constraint"):
-        minimize(
-            q, [0.5], method=scipy_method, bounds=[(0, 1)], constraints={"type": "eq", "fun": q}
-        )
+    with pytest.raises(ValueError, match="hessp"):
+        minimize(q, [0.5], method=scipy_method, bounds=[(0, 1)], hessp=q)
 
 
 @pytest.mark.parametrize(

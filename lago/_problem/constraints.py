@@ -1,0 +1,182 @@
+"""Reads SciPy's constraints: the linear ones as a matrix, the others as functions with limits."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from lago._core.checks import check_number
+from lago._core.limits import Limits
+from lago._core.records import Array, Evaluation
+
+MAX_CONSTRAINTS = 1000
+# The default tolerance, as a share of a constraint's typical size.
+_TOLERANCE = 1e-10
+Outputs = tuple[Array, ...]  # The values of each nonlinear constraint
+
+
+@frozen
+class Function:
+    """What computes a nonlinear constraint."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...] = ()
+
+
+@frozen(eq=False)
+class Constraints:
+    """`low <= matrix @ x <= high`, and the (low, high) of each nonlinear constraint."""
+
+    matrix: Array
+    low: Array
+    high: Array
+    nonlinear: tuple[tuple[Array, Array], ...]
+    tolerance: float | None
+
+    def read_outputs(self, given: Any, sizes: list[int] | None) -> Outputs:
+        """What was told for one point. `sizes` are those of the points before."""
+        parts = tuple(_dense(part, "values").ravel() for part in self._each(given, "constraints"))
+        for i, (part, (low, _)) in enumerate(zip(parts, self.nonlinear, strict=True)):
+            expected = sizes[i] if sizes else max(len(part), 1) if len(low) == 1 else len(low)
+            # A bare NaN is a fair way to fail.
+            if len(part) != expected and (np.isfinite(part).all() or len(part) > 1):
+                raise ValueError(
+                    f"`constraints`: nonlinear constraint {i} must give {expected} values, "
+                    f"got {len(part)}"
+                )
+        if sum(map(len, parts)) + len(self.low) > MAX_CONSTRAINTS:
+            raise ValueError(f"`constraints` may have {MAX_CONSTRAINTS} values in all")
+        return parts
+
+    def jacobian_rows(self, given: Any, sizes: list[int]) -> list[Array | None]:
+        """A row for each output, and None for those of a constraint without a Jacobian."""
+        rows: list[Array | None] = []
+        for i, (part, size) in enumerate(
+            zip(self._each(given, "constraint_jac"), sizes, strict=True)
+        ):
+            if part is None:
+                rows += [None] * size
+                continue
+            matrix = _dense(part, "a Jacobian")
+            if size > 1 and (matrix.ndim == 0 or len(matrix) != size):
+                raise ValueError(
+                    f"`constraints`: the Jacobian of nonlinear constraint {i} must have {size} "
+                    f"rows, got shape {matrix.shape}"
+                )
+            rows += list(matrix.reshape(size, -1))
+        return rows
+
+    def _each(self, given: Any, name: str) -> Sequence[Any]:
+        """With one constraint, its entry may come bare."""
+        n = len(self.nonlinear)
+        is_each = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
+        if is_each and len(given) == n:
+            return list(given)
+        if n > 1:
+            raise ValueError(
+                f"`{name}` must have an entry for each of the {n} nonlinear constraints"
+            )
+        return [given]
+
+    def limits(
+        self, sizes: list[int], known: Sequence[Evaluation], sides: Array, rounding: Array
+    ) -> Limits:
+        """With each output's typical size taken from the `known` evaluations, which did not fail.
+
+        It is the distance to its limit, plus its change across `sides` where a slope is known.
+        """
+        low, high = (
+            np.concatenate([linear, *map(np.broadcast_to, [b[k] for b in self.nonlinear], sizes)])
+            for k, linear in enumerate((self.low, self.high))
+        )
+        n, outputs = len(self.low), np.array([e.outputs for e in known])
+        distances = np.abs([outputs - low, outputs - high])
+        # Between two limits, the farther one says more.
+        spans = np.where(np.isfinite(distances), distances, 0.0).max(axis=0)
+        for span, point in zip(spans, known, strict=True):
+            if point.jacobian is not None:
+                span[n:] += np.nan_to_num(np.linalg.norm(point.jacobian * sides, axis=1))
+        scale = np.median(spans, axis=0)
+        scale = np.where(scale > 0, scale, np.where(spans.any(axis=0), spans.max(axis=0), 1.0))
+        scale[:n] = np.maximum(scale[:n], rounding / _TOLERANCE)
+        tolerance = _TOLERANCE * scale if self.tolerance is None else self.tolerance + 0 * scale
+        tolerance[:n] = np.maximum(tolerance[:n], rounding)
+        return Limits(low, high, n, scale, tolerance)
+
+
+def _dense(given: Any, what: str) -> Array:
+    try:
+        if given is None:
+            raise TypeError
+        return np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"`constraints`: expected numbers as {what}, got {given!r}") from None
+
+
+def _entries(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def read_constraints(given: Any, tolerance: float | None, n_dims: int) -> Constraints | None:
+    linear, nonlinear = [(np.zeros((0, n_dims)), np.zeros(0), np.zeros(0))], []
+    for i, entry in enumerate(_entries(given)):
+        try:
+            if isinstance(entry, LinearConstraint):
+                matrix = np.atleast_2d(_dense(entry.A, "A"))
+                if matrix.shape[1] != n_dims or not np.isfinite(matrix).all():
+                    raise ValueError(f"A must be finite, with {n_dims} columns; got {matrix.shape}")
+                sides = (np.broadcast_to(side, len(matrix)) for side in _sides(entry.lb, entry.ub))
+                linear.append((matrix, next(sides), next(sides)))
+            else:
+                nonlinear.append(_limits_of(entry))
+        except (ValueError, TypeError) as error:
+            raise type(error)(f"`constraints[{i}]`: {error}") from None
+    matrix, low, high = map(np.concatenate, zip(*linear, strict=True))
+    if len(low) + sum(len(sides[0]) for sides in nonlinear) > MAX_CONSTRAINTS:
+        raise ValueError(f"`constraints` may have {MAX_CONSTRAINTS} values in all")
+    if len(low) or nonlinear:
+        tolerance = None if tolerance is None else check_number("constraint_tol", tolerance)
+        return Constraints(matrix, low, high, tuple(nonlinear), tolerance)
+    if tolerance is not None:
+        raise ValueError("`constraint_tol` has no use without `constraints`")
+    return None
+
+
+def _limits_of(entry: Any) -> tuple[Array, Array]:
+    if isinstance(entry, NonlinearConstraint):
+        if np.any(entry.keep_feasible) or callable(entry.hess):
+            raise ValueError("keep_feasible and hess are not supported for a nonlinear constraint")
+        return _sides(entry.lb, entry.ub)
+    if not isinstance(entry, dict):
+        raise TypeError(
+            f"expected a LinearConstraint, a NonlinearConstraint or a dict, got {entry!r}"
+        )
+    if unknown := set(entry) - {"type", "fun", "jac", "args"}:
+        raise ValueError(f"unknown keys {sorted(unknown)}")
+    if (kind := str(entry.get("type")).lower()) not in ("eq", "ineq"):
+        raise ValueError(f"its type must be 'eq' or 'ineq', got {entry.get('type')!r}")
+    return _sides(0, 0 if kind == "eq" else np.inf)
+
+
+def _sides(lb: Any, ub: Any) -> tuple[Array, Array]:
+    low, high = np.array(np.broadcast_arrays(np.ravel(lb), np.ravel(ub)), dtype=float)
+    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        raise ValueError(f"no value lies between lb={lb} and ub={ub}")
+    return low, high
+
+
+def read_functions(given: Any) -> tuple[Function, ...]:
+    """Of the nonlinear constraints. A Jacobian by name, SciPy's default, counts as none."""
+    functions = []
+    for i, entry in enumerate(_entries(given)):
+        if isinstance(entry, NonlinearConstraint | dict):
+            parts = entry if isinstance(entry, dict) else {"fun": entry.fun, "jac": entry.jac}
+            fun, jac, args = parts.get("fun"), parts.get("jac"), parts.get("args", ())
+            if not callable(fun) or not (callable(jac) or jac is None or isinstance(jac, str)):
+                raise TypeError(f"`constraints[{i}]` needs a callable as fun, and as any jac")
+            args = tuple(args) if isinstance(args, list | tuple) else (args,)
+            functions.append(Function(fun, jac if callable(jac) else None, args))
+    return tuple(functions)

@@ -1,0 +1,171 @@
+"""The points that keep the linear constraints, which are linear in the user's units."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint, linprog, minimize
+
+from lago._core.records import EPSILON, Array, Mask
+from lago._problem.axes import Axis, CategoricalAxis, RealAxis
+from lago._problem.constraints import Constraints
+
+# A constraint holds if it is off by no more than this share of its terms.
+_ROUNDING = 1e-13
+# In shares of the box: a set that is thinner than this is taken for a surface.
+_THINNEST = 1e-9
+
+
+class Polytope:
+    """`values` are the user's numbers, (n, dimensions), and 0 for a category that has no part."""
+
+    def __init__(
+        self, constraints: Constraints, axes: Sequence[Axis], columns: list[slice]
+    ) -> None:
+        self.matrix, self.low, self.high = constraints.matrix, constraints.low, constraints.high
+        self.axes, self.columns = axes, columns
+        self.involved: list[bool] = [bool(column.any()) for column in self.matrix.T]
+        self.reals = [
+            i
+            for i, axis in enumerate(axes)
+            if isinstance(axis, RealAxis) and axis.is_continuous and self.involved[i]
+        ]
+        self.bottom, top = np.array([self._range(i) for i in range(len(axes))]).T
+        self.width = top - self.bottom
+        self._find_interior()
+
+    def _range(self, i: int) -> tuple[float, float]:
+        axis = self.axes[i]
+        if not self.involved[i]:
+            return 0.0, 0.0
+        if isinstance(axis, CategoricalAxis) and all(isinstance(c, Real) for c in axis.categories):
+            return min(axis.categories), max(axis.categories)
+        is_plain = type(axis) is RealAxis and axis.dtype == float
+        if not isinstance(axis, RealAxis) or (axis.is_continuous and not is_plain):
+            raise ValueError(
+                f"`constraints`: a linear one cannot involve `dimensions[{i}]`, whose values are "
+                f"not plain numbers in double precision"
+            )
+        return min(axis.low, axis.high), max(axis.low, axis.high)
+
+    def _find_interior(self) -> None:
+        """The centre of the largest ball inside, with the rows `g·u <= h` and `e·u = f`.
+
+        u are shares of the box, and discrete dimensions count as continuous.
+        """
+        d, scaled, start = len(self.axes), self.matrix * self.width, self.matrix @ self.bottom
+        g = np.vstack([scaled, -scaled, np.eye(d), -np.eye(d)])
+        h = np.concatenate([self.high - start, start - self.low, np.ones(d), np.zeros(d)])
+        norms = np.linalg.norm(g, axis=1)
+        is_equality = np.concatenate([self.low == self.high] * 2 + [np.zeros(2 * d, bool)])
+        used, is_empty = (
+            (norms > 0) & np.isfinite(h),
+            (h[norms == 0] < -_ROUNDING * np.abs(start).max()).any(),
+        )
+        g, h, is_equality = g[used] / norms[used, None], h[used] / norms[used], is_equality[used]
+        while not is_empty:
+            rows = np.column_stack([g, ~is_equality])
+            found = linprog(-np.eye(d + 1)[d], rows, h, bounds=[(None, None)] * d + [(0, 1)])
+            if is_empty := not found.success:
+                break
+            # Inequalities that leave no room between them are equalities in effect.
+            pinched = (found.ineqlin.marginals < -_THINNEST) & ~is_equality
+            if found.x[d] > _THINNEST or not pinched.any():
+                break
+            is_equality |= pinched
+        if is_empty:
+            raise ValueError("`constraints`: no point within the bounds keeps the linear ones")
+        self.centre, self.g, self.h = found.x[:d], g[~is_equality], h[~is_equality]
+        self.e, self.f = g[is_equality], h[is_equality]
+        self.onto_equalities = np.linalg.pinv(self.e[:, self.reals], 1e-12)
+
+    def numbers(self, point: Sequence[Any]) -> Array:
+        return np.array(
+            [v if used else 0 for v, used in zip(point, self.involved, strict=True)], float
+        )
+
+    def values(self, points: Array) -> Array:
+        values = np.zeros((len(points), len(self.axes)))
+        for i in np.flatnonzero(self.involved).tolist():
+            axis, columns = self.axes[i], points[:, self.columns[i]]
+            values[:, i] = (
+                axis.values(columns[:, 0])
+                if isinstance(axis, RealAxis)
+                else list(map(axis.decode, columns))
+            )
+        return values
+
+    def rounding(self, values: Array) -> Array:
+        sizes = _ROUNDING * np.abs(values) + 4 * EPSILON * self.width
+        return np.asarray(sizes @ np.abs(self.matrix).T)
+
+    def holds(self, values: Array) -> Mask:
+        outputs, slack = values @ self.matrix.T, self.rounding(values)
+        return np.asarray(
+            ((self.low - slack <= outputs) & (outputs <= self.high + slack)).all(axis=-1)
+        )
+
+    def confined(self, points: Array, depths: Array | float = 1.0) -> Array:
+        """Points of the cube, with those outside moved in by their Real dimensions if that can be.
+
+        Each goes onto the equalities, then towards the centre, to `depths` of the way out.
+        """
+        values = self.values(points)
+        outside = ~self.holds(values)
+        if not (outside.any() and self.reals):
+            return points
+        shares = (values[outside] - self.bottom) / np.where(self.width > 0, self.width, 1)
+        centres = shares.copy()
+        centres[:, self.reals] = self.centre[self.reals]
+        for u in (shares, centres):
+            u[:, self.reals] -= (u @ self.e.T - self.f) @ self.onto_equalities.T
+        rates, room = (shares - centres) @ self.g.T, self.h - centres @ self.g.T
+        reach = np.divide(room, rates, out=np.ones_like(room), where=rates > np.maximum(room, 0))
+        reach = reach.min(axis=1, initial=1)
+        reach = np.maximum(reach, 0) * np.where(
+            reach < 1, (depths + np.zeros(len(points)))[outside], 1
+        )
+        return self._placed(points, outside, centres + reach[:, None] * (shares - centres))
+
+    def nearest(self, x: Array) -> Array:
+        """The point inside that is nearest to `x`, in shares of the box."""
+        shares = (self.values(x[None]) - self.bottom) / np.where(self.width > 0, self.width, 1)
+        start, others = shares[0, self.reals], shares[0].copy()
+        others[self.reals] = 0
+        if self.reals:
+            # The solver fails on dependent equalities, so it only sees the steps that keep them.
+            shift = (self.e @ shares[0] - self.f) @ self.onto_equalities.T
+            keep = np.eye(len(start)) - self.onto_equalities @ self.e[:, self.reals]
+            room = self.h - self.g @ others - self.g[:, self.reals] @ (start - shift)
+            inside = LinearConstraint(self.g[:, self.reals] @ keep, -np.inf, room)
+            options = {"method": "SLSQP", "jac": True, "constraints": inside, "tol": 1e-16}
+            step = minimize(lambda s: (s @ s / 2, s), 0 * start, **options).x
+            shares[0, self.reals] = start - shift + keep @ step
+        return np.asarray(self.confined(self._placed(x[None], np.array([True]), shares))[0])
+
+    def _placed(self, points: Array, chosen: Mask, shares: Array) -> Array:
+        points, values = points.copy(), self.bottom + np.clip(shares, 0, 1) * self.width
+        for i in self.reals:
+            axis = self.axes[i]
+            assert isinstance(axis, RealAxis)
+            points[chosen, self.columns[i].start] = axis.units(values[:, i])
+        return points
+
+    def linear(self, x: Array, position: Array, step: Array | None) -> tuple[Array, Array]:
+        """As `Task.linear`, where `x` is the point of the cube at `position`."""
+        values, slopes = np.zeros(len(self.axes)), np.zeros((len(self.axes), len(x)))
+        if step is None:
+            values = self.values(x[None])[0]
+        for i in self.reals:
+            axis, column = self.axes[i], self.columns[i].start
+            assert isinstance(axis, RealAxis)
+            along = 0.0 if step is None else step[column] * axis.span
+            if axis.logarithmic:
+                here = axis.low * np.exp(position[column] * axis.span)
+                change, slopes[i, column] = here * np.expm1(along), here * np.exp(along) * axis.span
+            else:
+                here = axis.anchor + position[column] * axis.span
+                change, slopes[i, column] = along, axis.span
+            values[i] = here if step is None else change
+        return self.matrix @ values, self.matrix @ slopes

@@ -1,0 +1,95 @@
+"""Edges that are known only by a yes or a no, as planes for the subproblem to keep.
+
+All points are steps in the region's unit ball.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import evolve
+from scipy.optimize import nnls
+
+from lago._core.records import Array
+from lago.local._program import Program, Rows
+
+Test = Callable[[Array], bool]
+
+_N_BISECTIONS = 42
+# The turn of a ray that gives a plane's tilt: far above the bisection's error, and below any bend.
+_TURN = 1e-6
+# The centre is beside the edge if a ray through it leaves within this multiple of the way.
+_BESIDE = 1.2
+# A plane before failures lies this far across the gap, so that most steps along it succeed.
+_DARING = 0.15
+
+
+def solve_within(program: Program, allows: Test) -> tuple[Array, Array, Program]:
+    """The step and its multipliers under a test that is free, and the program with its planes.
+
+    While the step fails the test, the tangent plane where it crosses the edge is added (Kelley's
+    method). Rays start from a point well inside, so that they meet the edge squarely.
+    """
+    z, multipliers = program.solve()
+    if allows(z) or (inside := _point_inside(program, allows)) is None:
+        return z, multipliers, program
+    basis, known, best = program.free_directions(), program.hard, 0 * z
+    normals, offsets = np.zeros((0, len(z))), np.zeros(0)
+    # An edge that bends away has its best plane beside the centre.
+    if _share_allowed(inside, 0 * z, allows, 2.0) < _BESIDE:
+        z = (1 - _BESIDE) * inside
+    for turn in range(8 + 4 * len(z)):
+        share = 1.0 if allows(z) else _share_allowed(inside, z, allows, 1.0)
+        edge = inside + share * (z - inside)
+        best = min(best, edge, key=lambda step: program.objective(step)[0][0])
+        bound, reached = (program.objective(step)[0][0] for step in (z, best))
+        if turn and (share == 1 or reached <= 0.99 * bound):
+            break
+        turned = [_share_allowed(inside, edge + _TURN * b, allows, 2.0) for b in basis.T]
+        normal = basis @ (1 - np.array(turned))
+        normal /= np.linalg.norm(normal) or 1.0
+        normals, offsets = np.vstack([normals, normal]), np.append(offsets, normal @ edge)
+        program = evolve(program, hard=(*known, Rows.linear(normals, -np.inf, offsets)))
+        z, multipliers = program.solve()
+    return best, multipliers, program
+
+
+def _point_inside(program: Program, allows: Test) -> Array | None:
+    basis = program.free_directions()
+    draws = np.random.default_rng(0).normal(size=(20 * len(basis), basis.shape[1])) @ basis.T
+    draws = np.clip(
+        0.8 * draws / np.linalg.norm(draws, axis=1, keepdims=True), program.lower, program.upper
+    )
+    allowed = [z for z in draws if allows(z)]
+    return (
+        next((z for z in (np.mean(allowed, axis=0), *allowed) if allows(z)), None)
+        if allowed
+        else None
+    )
+
+
+def _share_allowed(inside: Array, target: Array, allows: Test, most: float) -> float:
+    """How far along the ray to `target` the test holds."""
+    low, high = 0.0, most
+    for _ in range(_N_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if allows(inside + middle * (target - inside)) else (low, middle)
+    return low
+
+
+def separating_plane(good: Array, failed: Array) -> Rows | None:
+    """The plane with the widest margin between the two sets, if there is one.
+
+    It is square to the shortest line between their convex hulls.
+    """
+    points, is_good = np.vstack([-good, failed]), np.arange(len(good) + len(failed)) < len(good)
+    # Two heavy rows make each set's weights sum to 1.
+    matrix = np.vstack([points.T, 1e4 * is_good, 1e4 * ~is_good])
+    target = np.append(np.zeros(points.shape[1]), [1e4, 1e4])
+    normal = nnls(matrix, target, maxiter=100 * len(points))[0] @ points
+    normal /= np.linalg.norm(normal) or 1.0
+    near, far = (good @ normal).max(), (failed @ normal).min()
+    return (
+        Rows.linear(normal[None], -np.inf, np.array([near + _DARING * (far - near)]))
+        if near < far
+        else None
+    )

@@ -1,0 +1,64 @@
+"""Keeps the models of all outputs up to date: by SR1 where there are slopes, and else by a fit."""
+
+import numpy as np
+from attrs import evolve
+
+from lago._core.precision import scales_at
+from lago._core.records import Evaluation, Task
+from lago.local._curvature import convex_sr1, guarded_sr1
+from lago.local._fitted import fit_weights, nearest
+from lago.local._sqp_region import SQPRegion
+
+# This many updates may shrink a whole Hessian, which an early step may have overrated.
+_SIZING_UPDATES = 6
+# An output's norm falls to no less than this share of itself in one step.
+_NORM_DECAY = 0.5
+
+
+def modelled(region: SQPRegion, task: Task) -> SQPRegion:
+    """With the centre's own slopes, and the models that have none fitted to the neighbours."""
+    centre, slopes, fitted = (
+        region.centre,
+        region.slopes_of(region.centre),
+        region.fitted_rows(region.centre),
+    )
+    curvatures = np.concatenate([region.hessian[None], region.curvatures])
+    neighbours, offsets = nearest(region, task)
+    slopes[fitted] = 0.0
+    if fitted.any() and neighbours and region.radius > 0:
+        rows = np.array([[e.value, *region.outputs_of(e)] for e in (centre, *neighbours)])
+        bends = (offsets @ curvatures[fitted] * offsets).sum(axis=2).T / 2
+        rises, extents = (rows[1:] - rows[0])[:, fitted], region.radius * region.frame.scale
+        slopes[fitted], changes = fit_weights(offsets, extents, rises, bends)
+        curvatures[fitted] += changes
+    least = np.maximum(
+        _NORM_DECAY * region.norms, 1e-9 * region.limits.scale[region.limits.n_linear :]
+    )
+    # An output whose slope vanishes is no farther from its limit for that.
+    outputs, side = region.outputs_of(centre), scales_at(region.frame.position(centre), task).max()
+    least = np.maximum(least, np.abs(outputs - np.clip(outputs, *region.bounds)) / side)
+    norms = np.maximum(np.linalg.norm(slopes[1:] * region.frame.scale, axis=1), least)
+    region = evolve(region, neighbours=(centre, *neighbours), norms=norms)
+    region = evolve(region, gradient=slopes[0], jacobian=slopes[1:])
+    return evolve(region, hessian=curvatures[0], curvatures=curvatures[1:])
+
+
+def learned(region: SQPRegion, trial: Evaluation, task: Task) -> SQPRegion:
+    """With the Hessians updated from the slopes at the centre and at a trial."""
+    frame = region.frame
+    step = region.step_to(trial) / frame.scale
+    changes = (region.slopes_of(trial) - region.slopes_of(region.centre)) * frame.scale
+    hessians = np.concatenate([region.hessian[None], region.curvatures]) * frame.squares
+    for row in np.flatnonzero(np.isfinite(changes).all(axis=1)):
+        hessian, change = hessians[row], changes[row]
+        measured, expected = float(step @ change), float(step @ hessian @ step)
+        if row == 0 and not hessian.any() and measured > 0:
+            hessian = np.diag(task.continuous * measured / (step @ step) / 2)
+        elif region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured / (expected or np.inf) < 1:
+            hessian = hessian * max(1.2 * measured / expected, 0.1)
+        # A constraint may bend either way, but an objective that was seen to be convex stays so.
+        updated = (guarded_sr1 if row else convex_sr1)(hessian, step, change)
+        hessians[row] = updated if np.isfinite(updated).all() else hessians[row]
+    hessians /= frame.squares
+    region = evolve(region, hessian=hessians[0], curvatures=hessians[1:])
+    return evolve(region, n_updates=region.n_updates + 1)
