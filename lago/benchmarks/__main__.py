@@ -6,9 +6,9 @@ from pathlib import Path
 
 from attrs import evolve
 
-from lago.benchmarks import _ablation, _cutest, _noise, _overhead, _parallel, _race
-from lago.benchmarks._catalogue import GROUPS, problem_names
-from lago.benchmarks._peers import GRADIENT_PEERS, PEERS
+from lago.benchmarks import _ablation, _airfoil, _cutest, _noise, _overhead, _parallel, _race
+from lago.benchmarks._catalogue import CONSTRAINED_GROUPS, GROUPS, problem_names
+from lago.benchmarks._peers import CONSTRAINED_PEERS, EGOBOX_CALLS, GRADIENT_PEERS, PEERS
 from lago.benchmarks._reproduction import SECTIONS
 from lago.benchmarks._runner import TARGET, Job, Runner
 from lago.benchmarks._variants import ABLATIONS, composer_named
@@ -78,6 +78,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     cutest.add_argument("--method", default="default", help="a preset, or module:name")
     cutest.add_argument("--seed", type=int, default=1000)
+    limited = command("constrained", "expected calls under constraints", 20, stored=True)
+    names = f"names, or groups: {', '.join(CONSTRAINED_GROUPS)}"
+    limited.add_argument("--problems", nargs="+", default=["tuning", "held-out"], help=names)
+    limited.add_argument(
+        "--methods",
+        nargs="+",
+        help="presets, module:name, or peers; by default ours against slsqp, or without a "
+        f"gradient against cobyqa and egobox, whose runs end after {EGOBOX_CALLS} calls",
+    )
+    limited.add_argument("--gradient", choices=["free", "none"], default="free")
+    limited.add_argument(
+        "--target", type=float, default=1e-6, help="the error that counts as solved"
+    )
+    limited.set_defaults(budget=100)
+    wing = command("airfoil", "least drag at a given lift, moment and thickness, against SLSQP")
+    wing.add_argument(
+        "--methods", nargs="+", default=["default", "slsqp"], help="presets, module:name, or slsqp"
+    )
+    wing.add_argument("--seed", type=int, default=1000)
     command("noise", "noisy objectives, against gp_minimize", 10)
     sleeping = command("parallel", "one worker against eight", 5)
     sleeping.add_argument("--seconds", type=float, default=1.0, help="the mean duration of a call")
@@ -96,6 +115,8 @@ def _report(options: argparse.Namespace) -> str:
         return _overhead.long_run()
     if options.command == "cutest":
         return _cutest.cutest(options.problems, options.method, options.seed, options.workers)
+    if options.command == "airfoil":
+        return _airfoil.airfoil(options.methods, options.seed)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     if options.command == "noise":
         return _noise.noise(seeds, options.workers)
@@ -117,6 +138,8 @@ def _report(options: argparse.Namespace) -> str:
         results = _race.collect(runner, like, options.problems, methods, seeds)
         return _ablation.ablation(results, options.target)
     results = _race.collect(runner, like, options.problems, options.methods, seeds)
+    if options.command == "constrained":
+        return "\n\n".join(f(results, options.target) for f in (_race.race, _race.against_each))
     if options.plot:
         _race.draw(results, options.target, options.plot)
     return _race.errors(results) if options.errors else _race.race(results, options.target)
@@ -125,18 +148,23 @@ def _report(options: argparse.Namespace) -> str:
 def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
+    peers = {"constrained": [*CONSTRAINED_PEERS], "airfoil": ["slsqp"]}.get(options.command, PEERS)
     try:
         if options.command == "cutest":
             options.problems = _cutest.chosen(options.problems)
             composer_named(options.method)
+        elif options.command == "constrained":
+            options.problems = problem_names(options.problems, CONSTRAINED_GROUPS)
+            rivals = ["cobyqa", "egobox"] if options.gradient == "none" else ["slsqp"]
+            options.methods = options.methods or ["default", *rivals]
         else:
             options.problems = problem_names(getattr(options, "problems", []))
         if options.command == "ablation":
             options.variants = _ablation.chosen_variants(options.variants, options.gradient)
         for method in getattr(options, "methods", []):
-            if method in GRADIENT_PEERS and options.gradient == "none":
+            if method in GRADIENT_PEERS and getattr(options, "gradient", "") == "none":
                 raise ValueError(f"{method} needs a gradient")
-            if method not in PEERS:
+            if method not in peers:
                 composer_named(method)
     except (ValueError, ImportError, AttributeError) as error:
         parser.error(str(error))

@@ -1,7 +1,11 @@
 """The problems by name and by group."""
 
+from collections.abc import Mapping, Sequence
+
+from lago.benchmarks import _constrained_problems
 from lago.benchmarks._more_problems import HELD_OUT, LARGE, ROTATED_RUGGED, TUNING
 from lago.benchmarks._paper_problems import PAPER, RUGGED
+from lago.benchmarks._problem import Problem
 
 GROUPS = {
     "paper": PAPER,
@@ -13,12 +17,22 @@ GROUPS = {
 }
 PROBLEMS = {problem.name: problem for group in GROUPS.values() for problem in group}
 
+_CONSTRAINED = _constrained_problems.TUNING + _constrained_problems.HELD_OUT
+CONSTRAINED_GROUPS = {
+    "tuning": _constrained_problems.TUNING,
+    "held-out": _constrained_problems.HELD_OUT,
+    "up-to-5d": [problem for problem in _CONSTRAINED if len(problem.bounds) <= 5],
+}
+CONSTRAINED = {problem.name: problem for problem in _CONSTRAINED}
+ALL_PROBLEMS = PROBLEMS | CONSTRAINED
 
-def problem_names(words: list[str]) -> list[str]:
+
+def problem_names(words: list[str], groups: Mapping[str, Sequence[Problem]] = GROUPS) -> list[str]:
     """The names of the problems that `words`, each a problem or a group, stand for."""
+    known = {problem.name: problem for group in groups.values() for problem in group}
     names = []
     for word in words:
-        if word not in GROUPS and word not in PROBLEMS:
-            raise ValueError(f"unknown problem {word!r}; choose from {[*GROUPS, *PROBLEMS]}")
-        names += [problem.name for problem in GROUPS[word]] if word in GROUPS else [word]
+        if word not in groups and word not in known:
+            raise ValueError(f"unknown problem {word!r}; choose from {[*groups, *known]}")
+        names += [problem.name for problem in groups[word]] if word in groups else [word]
     return names

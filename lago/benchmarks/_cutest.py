@@ -1,20 +1,21 @@
-"""The race from a starting point, on CUTEst, against SLSQP and L-BFGS-B."""
+"""The race from a starting point, on CUTEst, against SLSQP and, without constraints, L-BFGS-B."""
 
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lago import lago_minimize
 from lago._core.extras import needs_extra
+from lago.benchmarks._constraints import FEASIBLE, Constraints, metered, violation
 from lago.benchmarks._cutest_names import GROUPS, NAMES
 from lago.benchmarks._meter import Finished
 from lago.benchmarks._peers import TIGHT
@@ -24,50 +25,89 @@ from lago.benchmarks._variants import composer_named
 BUDGET = 300
 
 
+class Call(NamedTuple):
+    value: float
+    violation: float
+
+
+def calls_to(target: float, calls: Sequence[Call]) -> float:
+    """How many it took to reach `target` at a feasible point."""
+    met = (call.value <= target and call.violation <= FEASIBLE for call in calls)
+    return next((n for n, yes in enumerate(met, 1) if yes), np.inf)
+
+
 class Course:
     """A problem with its start and its box. Each new point costs one call."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, constraints: Constraints = ()) -> None:
         self.problem = problem
+        self.constraints = constraints
         self.x0 = np.clip(problem.x0, problem.xl, problem.xu)
         reach = 10 * np.maximum(1, np.abs(self.x0))
         low = np.where(np.isfinite(problem.xl), problem.xl, self.x0 - reach)
         high = np.where(np.isfinite(problem.xu), problem.xu, self.x0 + reach)
         self.bounds = np.transpose([low, high])
-        self.values: dict[bytes, float] = {}
+        self.calls: dict[bytes, Call] = {}
         self.target = -np.inf
+
+    def _value(self, point: NDArray[np.float64]) -> float:
+        key = point.tobytes()
+        if key not in self.calls:
+            call = Call(float(self.problem.fun(point)), violation(self.constraints, point))
+            # A failure keeps its value for the optimiser, but never meets a target.
+            self.calls[key] = call if np.isfinite(call.value) else Call(call.value, np.inf)
+            if len(self.calls) >= BUDGET or calls_to(self.target, [self.calls[key]]) == 1:
+                raise Finished
+        return self.calls[key].value
 
     def __call__(self, x: Any) -> tuple[float, NDArray[np.float64]]:
         point = np.array(x, dtype=float)
-        value = float(self.problem.fun(point))
-        self.values[point.tobytes()] = value if np.isfinite(value) else np.inf
-        if len(self.values) >= BUDGET or -np.inf < value <= self.target:
-            raise Finished
-        return value, self.problem.grad(point)
+        return self._value(point), self.problem.grad(point)
 
-    def run(self, method: str, seed: int = 0) -> list[float]:
-        """The value at each call."""
-        self.values = {}
+    def run(self, method: str, seed: int = 0) -> list[Call]:
+        self.calls = {}
+        given: dict[str, Any] = {"x0": self.x0, "jac": True}
+        if self.constraints:
+            given["constraints"] = metered(self.constraints, self._value)
         with suppress(Finished), warnings.catch_warnings(action="ignore"):
             if method in TIGHT:
-                options = TIGHT[method]
-                minimize(self, self.x0, (), method, True, bounds=self.bounds, options=options)
+                minimize(self, method=method, bounds=self.bounds, options=TIGHT[method], **given)
             else:
                 ours = partial(lago_minimize, composer=composer_named(method), random_state=seed)
-                ours(self, self.bounds, jac=True, x0=self.x0, n_calls=BUDGET, tol=0)
-        return list(self.values.values())
+                ours(self, self.bounds, n_calls=BUDGET, tol=0, **given)
+        return list(self.calls.values())
+
+
+def target_of(calls: Sequence[Call]) -> float:
+    """A millionth above the lowest feasible value among these calls, of which x0 is the first."""
+    # A point that uses up the tolerance can lie below the true minimum, out of honest reach.
+    strict = [call.value for call in calls if call.violation <= 1e-9]
+    lowest = min(strict or [call.value for call in calls if call.violation <= FEASIBLE])
+    # The value at an infeasible start says nothing of how far there is to go.
+    descent = abs(calls[0].value - lowest) if calls[0].violation <= FEASIBLE else np.inf
+    return lowest + 1e-6 * min(max(0.01, abs(lowest)), descent)
 
 
 def calls_to_match(course: Course, method: str, seed: int) -> tuple[float, float]:
     """Ours and the faster peer's, to within a millionth of the lower of the peers' values."""
-    peers = [course.run(peer) for peer in TIGHT]
-    start, lowest = peers[0][0], min(map(min, peers))
-    course.target = lowest + 1e-6 * min(max(0.01, abs(lowest)), start - lowest)
+    peers = [course.run(peer) for peer in (["SLSQP"] if course.constraints else TIGHT)]
+    course.target = target_of([call for calls in peers for call in calls])
+    theirs = min(calls_to(course.target, calls) for calls in peers)
+    return calls_to(course.target, course.run(method, seed)), theirs
 
-    def calls(values: list[float]) -> float:
-        return next((n for n, value in enumerate(values, 1) if value <= course.target), np.inf)
 
-    return calls(course.run(method, seed)), min(map(calls, peers))
+def constraints_of(problem: Any) -> Constraints:
+    """Those of one of OptiProfiler's problems."""
+    limits = []
+    if len(problem.bub):
+        limits.append(LinearConstraint(problem.aub, -np.inf, problem.bub))
+    if len(problem.beq):
+        limits.append(LinearConstraint(problem.aeq, problem.beq, problem.beq))
+    if problem.m_nonlinear_ub:
+        limits.append(NonlinearConstraint(problem.cub, -np.inf, 0, jac=problem.jcub))
+    if problem.m_nonlinear_eq:
+        limits.append(NonlinearConstraint(problem.ceq, 0, 0, jac=problem.jceq))
+    return limits
 
 
 def _race(method: str, seed: int, name: str) -> tuple[float, float]:
@@ -75,7 +115,8 @@ def _race(method: str, seed: int, name: str) -> tuple[float, float]:
         from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
     with threadpool_limits(1):
-        return calls_to_match(Course(s2mpj_load(name)), method, seed)
+        problem = s2mpj_load(name)
+        return calls_to_match(Course(problem, constraints_of(problem)), method, seed)
 
 
 def chosen(words: Sequence[str]) -> dict[str, list[str]]:

@@ -1,5 +1,6 @@
-"""CUTEst's problems with at most bounds and 2 to 30 variables that evaluate in under 10 ms."""
+"""The problems that we take from CUTEst."""
 
+# Those with at most bounds and 2 to 30 variables that evaluate in under 10 ms.
 _NAMES = """
 AIRCRFTB ALLINIT ALLINITU ARGTRIGLS ARWHEAD BARD BDQRTIC BEALE BIGGS3 BIGGS6 BIGGSB1 BOX2 BOX3
 BOXBODLS BRANIN BRATU1D BRKMCC BROWNAL BROWNBS BROWNDEN BROYDN3DLS BROYDNBDLS BRYBND CAMEL6 CHEBYQAD
@@ -29,5 +30,25 @@ TOINTGSS TORSION1 TORSION2 TORSION3 TORSION4 TORSION5 TORSION6 TORSIONA TORSIONB
 TORSIONE TORSIONF TQUARTIC TRIDIA TRIGON1 TRIGON1B TRIGON2 TRIGON2B VARDIM VAREIGVL VIBRBEAM WATSON
 WAYSEA1 WAYSEA1B WAYSEA2B WEEDS YFIT YFITU ZANGWIL2
 """
-NAMES = _NAMES.split()
-GROUPS = {"tuning": NAMES[::2], "held-out": NAMES[1::2]}
+# Hock and Schittkowski's with constraints.
+_HS = """
+6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 26 27 28 29 30 31 32 33 34 35 36 37 39 40 41 42
+43 44 46 47 48 49 50 51 52 53 54 55 56 57 59 60 61 62 63 64 65 66 67 68 69 70 71 72 73 74 75 76 77
+78 79 80 81 83 84 85 86 87 88 89 90 91 92 93 95 96 97 98 99 100 101 102 103 104 105 106 107 108 109
+111 112 113 114 116 117 118 119 268
+"""
+# On these SLSQP finds no feasible point in the race's box, so there is no target.
+_NO_TARGET = ["61", "64", "88", "92", "99", "109"]
+
+
+def _hs_half(first: int) -> list[str]:
+    return [f"HS{number}" for number in _HS.split()[first::2] if number not in _NO_TARGET]
+
+
+GROUPS = {
+    "tuning": _NAMES.split()[::2],
+    "held-out": _NAMES.split()[1::2],
+    "hs-tuning": _hs_half(0),
+    "hs-held-out": _hs_half(1),
+}
+NAMES = sorted(name for group in GROUPS.values() for name in group)

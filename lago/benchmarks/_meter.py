@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lago.benchmarks._constraints import FEASIBLE, ConstrainedProblem, metered, violation
 from lago.benchmarks._problem import Problem
 
 
@@ -34,13 +35,41 @@ class Meter:
     def func(self, x: ArrayLike) -> float:
         self._charge(1)
         value = self.problem.func(x)
+        self._record(value)
+        return value
+
+    def _record(self, value: float) -> None:
         error = (value - self.problem.minimum) / max(1, abs(self.problem.minimum))
         if error < (self.trace[-1][1] if self.trace else math.inf):
             self.trace.append((self.cost, error))
         if error <= self.target:
             raise Finished
-        return value
 
     def jac(self, x: ArrayLike) -> NDArray[np.float64]:
         self._charge(self.gradient_cost)
+        return self.problem.jac(x)
+
+
+class ConstrainedMeter(Meter):
+    """Everything at one new point costs one call. Only feasible points enter the trace."""
+
+    problem: ConstrainedProblem
+
+    def __init__(self, problem: ConstrainedProblem, budget: float, gradients: bool, target: float):
+        super().__init__(problem, budget, 0, target)
+        self.constraints = metered(problem.constraints, self.func, gradients)
+        self._values: dict[bytes, float] = {}
+
+    def func(self, x: ArrayLike) -> float:
+        point = np.array(x, dtype=float)
+        key = point.tobytes()
+        if key not in self._values:
+            self._charge(1)
+            self._values[key] = self.problem.func(point)
+            if violation(self.problem.constraints, point) <= FEASIBLE:
+                self._record(self._values[key])
+        return self._values[key]
+
+    def jac(self, x: ArrayLike) -> NDArray[np.float64]:
+        self.func(x)
         return self.problem.jac(x)

@@ -1,28 +1,32 @@
 """Other optimisers. Each runs, restarting if it stops, until the meter ends it."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import skopt
-from scipy.optimize import dual_annealing, minimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint, dual_annealing, minimize
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._meter import Finished, Meter
+from lago.benchmarks._constraints import FEASIBLE, Constraints
+from lago.benchmarks._meter import ConstrainedMeter, Finished, Meter
 
 TIGHT: dict[str, dict[str, float]] = {
     "L-BFGS-B": {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 10_000},
     "SLSQP": {"ftol": 1e-13, "maxiter": 10_000},
 }
+EGOBOX_CALLS = 50
 
 
-def _restarted(method: str, meter: Meter, seed: int) -> None:
+def _restarted(method: str, meter: Meter, seed: int, constraints: Constraints = ()) -> None:
     rng = np.random.default_rng(seed)
-    bounds, options = meter.problem.bounds, TIGHT[method]
+    bounds = meter.problem.bounds
+    given = {"bounds": bounds, "constraints": constraints, "options": TIGHT[method]}
     while True:
         start = rng.uniform(*np.transpose(bounds))
-        minimize(meter.func, start, jac=meter.jac, bounds=bounds, method=method, options=options)
+        minimize(meter.func, start, jac=meter.jac, method=method, **given)
 
 
 def _annealing(meter: Meter, seed: int) -> None:
@@ -103,6 +107,84 @@ def _bads(meter: Meter, seed: int) -> None:
         BADS(lambda x: meter.func(x.ravel()), start, *bounds, options=options).optimize()
 
 
+def _constrained_slsqp(meter: ConstrainedMeter, seed: int) -> None:
+    _restarted("SLSQP", meter, seed, meter.constraints)
+
+
+def _cobyqa(meter: ConstrainedMeter, seed: int) -> None:
+    """On the unit cube, as its own `scale` option mangles constraints. Needs SciPy 1.14."""
+    low, high = np.transpose(meter.problem.bounds)
+    width = high - low
+
+    def scaled(limit: Any) -> Any:
+        if isinstance(limit, LinearConstraint):
+            shift = limit.A @ low
+            return LinearConstraint(limit.A * width, limit.lb - shift, limit.ub - shift)
+        return NonlinearConstraint(lambda u: limit.fun(low + width * u), limit.lb, limit.ub)
+
+    # Not the meter's: it asks for them again at old points, which differ by rounding.
+    constraints = list(map(scaled, meter.problem.constraints))
+    rng = np.random.default_rng(seed)
+    while True:
+        minimize(
+            lambda u: meter.func(low + width * u),
+            rng.random(len(low)),
+            method="COBYQA",
+            bounds=[(0, 1)] * len(low),
+            constraints=constraints,
+            # A larger radius would move every start to the centre or onto a face.
+            options={"initial_tr_radius": 0.1, "final_tr_radius": 1e-8},
+        )
+
+
+def _egobox(meter: ConstrainedMeter, seed: int) -> None:
+    """Its steps are slow, so a run is cut short. The expected cost then assumes restarts."""
+    os.environ.setdefault("RAYON_NUM_THREADS", "1")
+    os.environ.setdefault("EGOBOX_LOG", "off")  # It would log the meter's ending as an error.
+    with needs_extra("peers"):
+        from egobox import CstrSpec, Egor
+
+    problem, finished = meter.problem, False
+
+    def specs(limit: Any, outputs: Any) -> list[Any]:
+        def spec(low: float, high: float) -> Any:
+            if low == high:
+                return CstrSpec.eq(low, tol=FEASIBLE)
+            if low == -np.inf:
+                return CstrSpec.leq(high, tol=FEASIBLE)
+            return CstrSpec.between(low, high, tol=FEASIBLE)
+
+        return list(map(spec, *np.broadcast_arrays(limit.lb, limit.ub, outputs)[:2]))
+
+    def outputs(points: Any) -> Any:
+        nonlocal finished
+        try:
+            return np.array([np.hstack([meter.func(x), *(c.fun(x) for c in dear)]) for x in points])
+        except Finished:
+            # Egor swallows the exception, or turns it into a RuntimeError.
+            finished = True
+            raise
+
+    free = [c for c in problem.constraints if isinstance(c, LinearConstraint)]
+    dear = [c for c in problem.constraints if c not in free]
+    meter.budget = min(meter.budget, EGOBOX_CALLS)
+    rng = np.random.default_rng(seed)
+    modelled = [spec for c in dear for spec in specs(c, c.fun(problem.minimizer))]
+    while not finished:
+        try:
+            Egor(np.array(problem.bounds, dtype=float), cstr_specs=modelled or None).minimize(
+                outputs,
+                fcstrs=[(row.dot, lambda _, row=row: row) for c in free for row in c.A],
+                fcstr_specs=[spec for c in free for spec in specs(c, c.lb)],
+                max_iters=EGOBOX_CALLS,
+                seed=int(rng.integers(2**31)),
+                stop_on_error=True,
+            )
+        except RuntimeError:
+            if not finished:
+                raise
+
+
 GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
     "l-bfgs-b": partial(_restarted, "L-BFGS-B"),
     "slsqp": partial(_restarted, "SLSQP"),
@@ -110,3 +192,4 @@ GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
     "mlsl": _mlsl,
 }
 PEERS = GRADIENT_PEERS | {"skopt": _skopt, "optuna": _optuna, "pybads": _bads}
+CONSTRAINED_PEERS = {"slsqp": _constrained_slsqp, "cobyqa": _cobyqa, "egobox": _egobox}

@@ -12,6 +12,12 @@ from scipy.optimize import minimize
 Formula = Callable[[NDArray[Any]], Any]
 
 
+def complex_step(formula: Formula, x: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The gradient, or the Jacobian with a row per output, exact to rounding."""
+    step = 1e-100
+    return np.array([formula(z).imag / step for z in x + 1j * step * np.eye(len(x))]).T
+
+
 @frozen(slots=False, eq=False)
 class Problem:
     """An objective on a box, with its exact gradient and global minimum.
@@ -46,9 +52,7 @@ class Problem:
         point = np.array(x, dtype=float)
         if self.derivative is not None:
             return np.asarray(self.derivative(point))
-        step = 1e-100
-        shifted = point + 1j * step * np.eye(len(point))
-        return np.array([self.formula(z).imag / step for z in shifted])
+        return complex_step(self.formula, point)
 
     @cached_property
     def minimizer(self) -> NDArray[np.float64]:

@@ -7,8 +7,8 @@ import numpy as np
 from attrs import evolve
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._catalogue import PROBLEMS
-from lago.benchmarks._peers import PEERS
+from lago.benchmarks._catalogue import ALL_PROBLEMS
+from lago.benchmarks._peers import CONSTRAINED_PEERS, PEERS
 from lago.benchmarks._runner import Job, Outcome, Runner
 from lago.benchmarks._tables import (
     error_at,
@@ -39,7 +39,8 @@ def race(results: Results, target: float) -> str:
     rows, ratios, level = [], [], {20: 0, 50: 0}
     for name, by_method in results.items():
         first, *others = by_method
-        rivals = [method for method in others if method in PEERS] or others or [first]
+        peers = [method for method in others if method in PEERS or method in CONSTRAINED_PEERS]
+        rivals = peers or others or [first]
         costs = {method: expected_cost(runs, target) for method, runs in by_method.items()}
         best = min(costs[method] for method in rivals)
         ratio = costs[first] / best if np.isfinite(best) else np.nan
@@ -47,7 +48,7 @@ def race(results: Results, target: float) -> str:
         solved = success_rate(by_method[first], target)
         rows.append([name, *map(_figure, costs.values()), _figure(ratio, 2), f"{solved:.0%}"])
         for budget in level:
-            cost = budget * len(PROBLEMS[name].bounds)
+            cost = budget * len(ALL_PROBLEMS[name].bounds)
             errors = {m: median_error(runs, cost, target) for m, runs in by_method.items()}
             level[budget] += errors[first] <= min(errors[method] for method in rivals)
     known = [ratio for ratio in ratios if not np.isnan(ratio)] or [np.nan]
@@ -57,6 +58,18 @@ def race(results: Results, target: float) -> str:
         f"Median error no worse than the best rival's: on {level[20]} of {len(results)} problems "
         f"at 20·d, on {level[50]} at 50·d."
     )
+
+
+def against_each(results: Results, target: float) -> str:
+    """The first method's ratio to each other one, on the problems which that one solves."""
+    first, *others = next(iter(results.values()))
+    rows = []
+    for other in others:
+        pairs = [[expected_cost(r[m], target) for m in (first, other)] for r in results.values()]
+        ratios = [ours / theirs for ours, theirs in pairs if theirs < np.inf]
+        known = ratios or [np.nan]
+        rows.append([other, len(ratios), f"{geometric_mean(known):.2f}", f"{max(known):.2f}"])
+    return table([f"{first} against", "problems it solves", "geometric mean", "largest"], rows)
 
 
 def errors(results: Results) -> str:
@@ -94,7 +107,7 @@ def draw(results: Results, target: float, path: Path) -> None:
     for position, (name, by_method) in enumerate(results.items(), start=1):
         ax = figure.add_subplot(rows, columns, position)
         reach = 3 * np.median([run["cost"] for run in next(iter(by_method.values()))])
-        costs = np.linspace(1, min(reach, 210 * len(PROBLEMS[name].bounds)), 150)
+        costs = np.linspace(1, min(reach, 210 * len(ALL_PROBLEMS[name].bounds)), 150)
         for order, (method, runs) in enumerate(by_method.items()):
             curves = [[max(error_at(run, cost), target) for cost in costs] for run in runs]
             low, median, high = np.percentile(curves, [25, 50, 75], axis=0, method="nearest")

@@ -3,7 +3,7 @@
 import json
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import suppress
 from pathlib import Path
@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lago import lago_minimize
-from lago.benchmarks._catalogue import PROBLEMS
-from lago.benchmarks._meter import Finished, Meter
-from lago.benchmarks._peers import PEERS
+from lago.benchmarks._catalogue import ALL_PROBLEMS, CONSTRAINED
+from lago.benchmarks._meter import ConstrainedMeter, Finished, Meter
+from lago.benchmarks._peers import CONSTRAINED_PEERS, PEERS
 from lago.benchmarks._variants import composer_named
 
 TARGET = 1e-10
@@ -50,6 +50,8 @@ def _run_lago(job: Job, meter: Meter) -> Outcome:
         func, options = (lambda x: (meter.func(x), meter.jac(x))), {"jac": True}
     elif job.gradient != "none":
         options = {"jac": meter.jac, "gradient_cost": meter.gradient_cost}
+    if isinstance(meter, ConstrainedMeter):
+        options["constraints"] = meter.constraints
     result = lago_minimize(
         func,
         meter.problem.bounds,
@@ -63,16 +65,21 @@ def _run_lago(job: Job, meter: Meter) -> Outcome:
 
 
 def run_job(job: Job) -> Outcome:
-    problem = PROBLEMS[job.problem]
+    problem = ALL_PROBLEMS[job.problem]
     price = {"d": problem.gradient_cost, "1": 1}.get(job.gradient, 0)
     target = -1.0 if job.target is None else job.target
-    meter = Meter(problem, job.budget * len(problem.bounds), price, target)
+    budget = job.budget * len(problem.bounds)
+    peers: Mapping[str, Callable[[Any, int], None]] = PEERS
+    meter = Meter(problem, budget, price, target)
+    if job.problem in CONSTRAINED:
+        peers = CONSTRAINED_PEERS
+        meter = ConstrainedMeter(CONSTRAINED[job.problem], budget, job.gradient != "none", target)
     steps = {}
     started = time.process_time()
     with threadpool_limits(1), suppress(Finished):
-        if job.method in PEERS:
+        if job.method in peers:
             with warnings.catch_warnings(action="ignore"):
-                PEERS[job.method](meter, job.seed)
+                peers[job.method](meter, job.seed)
         else:
             steps = _run_lago(job, meter)
     seconds = time.process_time() - started
@@ -113,7 +120,7 @@ class Runner:
         """For each job, its outcomes under these seeds; a quarter of them from 10-D up."""
         groups = []
         for job in jobs:
-            large = len(PROBLEMS[job.problem].bounds) >= 10
+            large = len(ALL_PROBLEMS[job.problem].bounds) >= 10
             chosen = seeds[: -(-len(seeds) // 4)] if large else seeds
             groups.append([evolve(job, seed=seed) for seed in chosen])
         outcomes = self.run(job for group in groups for job in group)
