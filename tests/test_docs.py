@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 import pytest
+from scipy.optimize import check_grad, minimize
 
 from lago.benchmarks import PROBLEMS
 
@@ -60,6 +61,19 @@ def test_the_external_program_is_minimised_and_not_run_again(capsys):
     first, second = (runpy.run_path(EXAMPLES / "external_program.py")["result"] for _ in range(2))
     assert first.fun == pytest.approx(-1, abs=1e-10) and first.x_iters == second.x_iters
     assert "Starting with 40 stored" in capsys.readouterr().out
+
+
+def test_the_truss_is_as_light_as_slsqps_and_is_simulated_once_per_point():
+    names = runpy.run_path(EXAMPLES / "truss.py")
+    result, limits = names["result"], names["limits"]
+    assert names["simulate"].cache_info().misses == result.nfev
+    assert result.converged and result.maxcv < 1e-8
+    assert check_grad(limits.fun, limits.jac, result.x) < 1e-3
+    settings = {"jac": True, "bounds": names["bounds"], "constraints": limits, "tol": 1e-9}
+    theirs = min(
+        minimize(names["mass"], [area] * 10, method="SLSQP", **settings).fun for area in (5, 10, 30)
+    )
+    assert result.fun == pytest.approx(theirs, rel=1e-8)
 
 
 def test_the_top_layer_uses_public_names_only():
