@@ -2,6 +2,7 @@
 
 Each `check_*` call runs its interface's properties on generated problems, then a short
 optimisation with the strategy in place. A broken rule raises `lago.ContractError`, which names it.
+A proposer that says `handles_constraints` is checked under constraints as well.
 """
 
 import pickle
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import NDArray
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from lago import (
     Composer,
@@ -19,6 +21,7 @@ from lago import (
     Evaluation,
     GlobalProposer,
     LocalProposer,
+    Optimizer,
     Posterior,
     Proposal,
     Region,
@@ -29,6 +32,7 @@ from lago import (
     lago_minimize,
 )
 from lago._core.extras import needs_extra
+from lago.strategies import GlobalOnly
 from lago.surrogates import GaussianProcess
 
 with needs_extra("testing"):
@@ -82,6 +86,69 @@ class _Case:
             run = evolve(run, region=Region(centre, radius * farthest), started_at=len(run.history))
             run = evolve(run, starts=(run.best,), refined=frozenset([run.best]))
         return run, posterior
+
+
+@frozen
+class _Constrained:
+    """A case's objective in a ball and a half-space, which both cut off its minimum."""
+
+    case: _Case
+    middle: _Array
+    radius: float
+    normal: _Array
+    offset: float
+
+    @classmethod
+    def of(cls, case: _Case) -> "_Constrained":
+        rng, d = np.random.default_rng([case.seed, 2]), case.n_dims
+        bottom = minimize(lambda x: case.evaluate(x).value, np.zeros(d), bounds=[(0, 1)] * d).x
+        middle = bottom + np.where(bottom < 0.5, 1, -1) * rng.uniform(0.25, 0.45, d)
+        way = bottom - middle
+        normal = way * rng.uniform(0.1, 1, d)
+        radius = rng.uniform(0.5, 0.7) * float(np.linalg.norm(way))
+        return cls(case, middle, radius, normal, normal @ (middle + rng.uniform(0.4, 0.7) * way))
+
+    def excess(self, x: _Array) -> float:
+        return float(np.square(x - self.middle).sum() / self.radius**2 - 1)
+
+    def slope(self, x: _Array) -> _Array:
+        return 2 * (x - self.middle)[None] / self.radius**2
+
+    def constraints(self) -> list[Any]:
+        ball = NonlinearConstraint(self.excess, -np.inf, 0, jac=self.slope)
+        return [LinearConstraint(self.normal, -np.inf, self.offset), ball]
+
+    def evaluate(self, x: _Array) -> Evaluation:
+        outputs = np.array([self.normal @ x, self.excess(x)])
+        return evolve(self.case.evaluate(x), outputs=outputs, jacobian=self.slope(x))
+
+    def minimum(self) -> float:
+        found = minimize(
+            lambda x: self.case.evaluate(x).value / self.case.scale,
+            self.middle,
+            method="SLSQP",
+            bounds=[(0, 1)] * self.case.n_dims,
+            constraints=self.constraints(),
+            tol=1e-12,
+        )
+        return self.case.evaluate(found.x).value
+
+    def modelled(self) -> tuple[Run, Posterior]:
+        """A run that was told points on both sides of the limits, with its models fitted."""
+        optimizer = Optimizer(
+            [(0.0, 1.0)] * self.case.n_dims,
+            n_initial_points=0,
+            random_state=0,
+            composer=Composer(selector=GlobalOnly()),
+            constraints=self.constraints(),
+        )
+        points = [*self.case.run().points, self.middle]
+        values = [self.case.evaluate(x).value for x in points]
+        optimizer.tell(np.array(points), values, constraints=list(map(self.excess, points)))
+        optimizer.ask()
+        run = evolve(optimizer.state, pending=())
+        assert run.posterior is not None
+        return run, run.posterior
 
 
 def _check(
@@ -216,6 +283,21 @@ def _global_proposer(
     expected = posterior.expected_improvement(proposal.x[None], run.values.min())[0]
     is_ei = np.isclose(proposal.gain, expected, 1e-3, 1e-9 * case.scale)
     require(is_ei, "the gain must be the candidate's EI")
+    if proposer.handles_constraints:
+        _constrained_global(proposer, case, require)
+
+
+def _constrained_global(proposer: GlobalProposer, case: _Case, require: _Require) -> None:
+    run, posterior = _Constrained.of(case).modelled()
+    proposal = proposer.propose(posterior, run, case.rng())
+    require(proposal is not None, "it must find a candidate under constraints")
+    assert proposal is not None
+    _require_candidate(proposal, case, require)
+    require(run.is_open(proposal.x), "a candidate must be new and keep the linear constraints")
+    x = proposal.x[None]
+    expected = (posterior.expected_improvement(x, run.target) * np.exp(run.log_chance(x)))[0]
+    is_weighed = np.isclose(proposal.gain, expected, 1e-3, 1e-9 * case.scale)
+    require(is_weighed, "the gain must be the EI below `run.target` times the chance")
 
 
 def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Require) -> None:
@@ -247,6 +329,36 @@ def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Re
 
     descends = region.centre.value < first.value or slope(first) < 0.1
     require(descends, "it must descend on a convex function")
+    if proposer.handles_constraints:
+        _constrained_local(proposer, case, require)
+
+
+def _constrained_local(proposer: LocalProposer, case: _Case, require: _Require) -> None:
+    problem = _Constrained.of(case)
+    run, posterior = problem.modelled()
+
+    def bare(point: Evaluation) -> Evaluation:
+        return evolve(point, gradient=None, hessian=None, jacobian=None)
+
+    # A region may start at any point that keeps the linear constraints, feasible or not.
+    allowed = [x for x in run.points if run.task.allows(x)]
+    first = problem.evaluate(allowed[case.rng().integers(len(allowed))])
+    region = proposer.start(first if proposer.needs_gradient else bare(first), posterior, run)
+    for _ in range(50 + 30 * case.n_dims):
+        proposal = None if region.ended else proposer.propose(region, run.task)
+        if proposal is None:
+            break
+        _require_candidate(proposal, case, require)
+        holds = problem.normal @ proposal.x <= problem.offset + 1e-7
+        require(holds, "a local candidate must keep the linear constraints")
+        trial = problem.evaluate(proposal.x)
+        if not (proposer.needs_gradient and proposer.wants_derivatives(region, bare(trial))):
+            trial = bare(trial)
+        region = proposer.update(region, trial, run.task)
+    require(_pickles(region), "a region must pickle")
+    require(problem.excess(region.centre.x) < 1e-6, "it must end within the nonlinear constraints")
+    is_near = region.centre.value - problem.minimum() < 1e-4 * case.scale
+    require(is_near, "it must reach the minimum of a convex problem with constraints")
 
 
 def _selector(selector: Selector, case: _Case, radius: float, require: _Require) -> None:
@@ -287,12 +399,18 @@ def check_surrogate(surrogate: Surrogate, max_examples: int = 15) -> None:
 
 
 def check_global_proposer(proposer: GlobalProposer, max_examples: int = 15) -> None:
-    """Its candidates are new, in the cube, outside the region, seeded, and carry their EI."""
+    """Its candidates are new, in the cube, outside the region, seeded, and carry their EI.
+
+    If it handles constraints, that is the EI below `run.target` times the chance of feasibility.
+    """
     _check(proposer, "global_proposer", _global_proposer, max_examples)
 
 
 def check_local_proposer(proposer: LocalProposer, max_examples: int = 15) -> None:
-    """Its candidates are in the region and the cube; it descends, and survives a failed trial."""
+    """Its candidates are in the region and the cube; it descends, and survives a failed trial.
+
+    If it handles constraints, it keeps the linear ones and ends feasible, near SciPy's minimum.
+    """
     _check(proposer, "local_proposer", _local_proposer, max_examples)
 
 

@@ -9,7 +9,13 @@ from skopt.utils import cook_estimator
 from support import BRANIN, SQUARE, Counted, Wavy, central_differences, q, q_gradient
 
 from lago import Composer, ContractError, Posterior, Proposal, Status, lago_minimize, testing
-from lago.local import DerivativeFreeTrustRegion, NewtonTrustRegion, TrustRegion, damped_bfgs
+from lago.local import (
+    ConstrainedTrustRegion,
+    DerivativeFreeTrustRegion,
+    NewtonTrustRegion,
+    TrustRegion,
+    damped_bfgs,
+)
 from lago.presets import paper, paper_grad
 from lago.strategies import (
     EI,
@@ -65,11 +71,16 @@ SHIPPED = {
 }
 CHECKS = {slot: getattr(testing, f"check_{slot}") for slot in SHIPPED}
 ALL = [(slot, s) for slot, strategies in SHIPPED.items() for s in strategies]
+# The array of pairs below has room for five of a kind, each of which must solve its problem.
+UNPAIRED = [
+    ("selector", GlobalOnly()),
+    ("selector", paper().selector),
+    ("local_proposer", ConstrainedTrustRegion()),
+    ("local_proposer", ConstrainedTrustRegion(uses_gradients=False)),
+]
 
 
-@pytest.mark.parametrize(
-    ("slot", "strategy"), [*ALL, ("selector", GlobalOnly()), ("selector", paper().selector)]
-)
+@pytest.mark.parametrize(("slot", "strategy"), ALL + UNPAIRED)
 def test_our_strategies_pass_the_kit(slot, strategy):
     assert CHECKS[slot](strategy, max_examples=5) is None
 
@@ -223,6 +234,32 @@ class BadLocal(TrustRegion):
         return self.change(region)
 
 
+class HeedlessLocal(TrustRegion):
+    handles_constraints = True
+
+
+class HeedlessOfOutputs(HeedlessLocal):
+    """Keeps the linear constraints only."""
+
+    def start(self, centre, posterior, run):
+        if limits := run.task.limits:
+            high = np.where(np.arange(len(limits.high)) < limits.n_linear, limits.high, 1e6)
+            run = evolve(run, task=evolve(run.task, limits=evolve(limits, high=high)))
+            return ConstrainedTrustRegion().start(centre, posterior, run)
+        return super().start(centre, posterior, run)
+
+
+class HeedlessOfChance(AcquisitionSearch):
+    def propose(self, posterior, run, rng):
+        return super().propose(posterior, evolve(run, chance=None), rng)
+
+
+def below_the_lowest_value(proposal, run):
+    x = proposal.x[None]
+    gain = run.posterior.expected_improvement(x, run.values.min()) * np.exp(run.log_chance(x))
+    return evolve(proposal, gain=gain[0])
+
+
 class BadSelector(GammaSelector):
     def explores(self, run):
         return True
@@ -266,6 +303,10 @@ CAUGHT_BY_THE_KIT = [
     ("surrogate", BadSurrogate(wrapper=FlatSlopes), "finite differences"),
     ("global_proposer", BadGlobal(change=lambda p, _: evolve(p, gain=2 * p.gain + 1)), "EI"),
     ("local_proposer", BadLocal(change=lambda _: None), "descend"),
+    ("local_proposer", HeedlessLocal(), "the linear constraints"),
+    ("local_proposer", HeedlessOfOutputs(), "nonlinear constraints"),
+    ("global_proposer", HeedlessOfChance(), "times the chance"),
+    ("global_proposer", BadGlobal(change=below_the_lowest_value), "run.target"),
     ("selector", MoodySelector(), "same choice"),
 ]
 
