@@ -6,6 +6,7 @@ nav:
   - Starting points and convergence: descents.md
   - Coming from scikit-optimize: scikit-optimize.md
   - Gradients and their cost: gradients.md
+  - Constraints: constraints.md
   - Long and parallel runs: long-runs.md
   - Looking at a run: inspecting.md
   - Writing a strategy: strategies.md
