@@ -11,6 +11,8 @@ from lago._core.run import Run, Step, spread
 
 # Noise measured at one value is taken to grow with the values, up to this share of them.
 _MAX_RELATIVE_NOISE = 1e-4
+# In probe lengths.
+_THIN = 5
 
 
 class Stencil:
@@ -111,13 +113,15 @@ class SlantedStencil(Stencil):
     def _all_probes(self, lengths: Array, per_axis: int, run: Run) -> dict[int, list[Array]]:
         task, limits, x = run.task, run.task.limits, self.step.x
         assert limits is not None
-        is_equality = (limits.low == limits.high)[: limits.n_linear]
-        normals = task.linear(x - task.origin)[1][is_equality]
+        length, normals = max(float(lengths.min()), 1e-11), task.linear(x - task.origin)[1]
+        # A slab too thin for a probe is a plane.
+        widths = (limits.high - limits.low)[: limits.n_linear]
+        normals = normals[widths <= _THIN * length * np.linalg.norm(normals, axis=1)]
         normals /= np.abs(normals).max(axis=1, keepdims=True, initial=1e-300)
         basis = null_space(np.vstack([normals, np.diag(~task.continuous)]))
         inward = task.sample(50, np.random.default_rng(0)).mean(axis=0) - x
         inward = basis @ (inward @ basis) / (np.linalg.norm(inward @ basis) or 1.0)
-        self.origin, self.centre, length = None, x, max(float(lengths.min()), 1e-11)
+        self.origin, self.centre = None, x
         self.directions, probes = np.zeros((len(x), len(x))), {}
         for k, along in enumerate(basis.T):
             for direction in (s * along + t * inward for t in (0, 0.7, 5, 100) for s in (1, -1)):
@@ -125,18 +129,17 @@ class SlantedStencil(Stencil):
                 wanted = x + length * np.arange(1, per_axis + 1)[:, None] * direction
                 found = task.snap(wanted)
                 if np.abs(found - wanted).max() < 1e-3 * length and all(map(run.is_open, found)):
-                    probes[k], self.directions[k] = (
-                        list(found),
-                        (found[0] - x) / np.linalg.norm(found[0] - x),
-                    )
+                    probes[k], step = list(found), found[0] - x
+                    self.directions[k] = step / np.linalg.norm(step)
                     break
-        return probes
+        self.is_whole = len(probes) == basis.shape[1]
+        return probes if self.is_whole else {}
 
     def _offset(self, x: Array, axis: int) -> float:
         return float((x - self.centre) @ self.directions[axis])
 
     def gradient(self) -> Array | None:
-        slopes = super().gradient()
+        slopes = super().gradient() if self.is_whole else None
         return (
             None if slopes is None else np.asarray(slopes @ np.linalg.pinv(self.directions, 1e-6).T)
         )

@@ -3,14 +3,19 @@
 import numpy as np
 from attrs import evolve
 
+from lago._core.limits import Limits
 from lago._core.precision import position_of, scales_at
-from lago._core.records import Array
+from lago._core.records import Array, Evaluation, Task
 from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._problem.space import Space
 
-# The outputs' typical sizes come from at most this many evaluations.
-_N_TYPICAL = 100
+# An output's typical distance from its limit is the median over this many first evaluations.
+_N_TYPICAL = 10
+# The default tolerance, as a share of an output's size at its limit.
+_TOLERANCE = 1e-10
+# A slope is read from the points within this share of the box, since nearer ones follow the limit.
+_NEAR = 0.01
 
 
 def outputs_of(call: Call, space: Space) -> Array | None:
@@ -18,7 +23,7 @@ def outputs_of(call: Call, space: Space) -> Array | None:
     if space.limits is None or call.failure:
         return None
     polytope = space.polytope
-    linear = polytope.matrix @ polytope.numbers(call.x) if polytope else np.zeros(0)
+    linear = polytope.outputs(polytope.numbers(call.x)) if polytope else np.zeros(0)
     return np.concatenate([linear, *call.outputs])
 
 
@@ -31,19 +36,41 @@ def as_slopes(gradient: Array | None) -> dict[str, Array | None]:
 
 
 def with_limits(run: Run, space: Space, sizes: list[int]) -> Run:
-    """The limits' scales follow the evaluations until the first local step, and then stay."""
-    is_settled = run.task.limits and (len(run.refined) > 1 or len(run.history) > _N_TYPICAL)
-    if (
-        space.limits is None
-        or is_settled
-        or not (known := [e for e in run.history if not e.failed])
-    ):
+    """The run with scales and tolerances that follow from its history alone, in any units."""
+    if space.limits is None or not (known := [e for e in run.history if not e.failed]):
         return run
-    sides = scales_at(position_of(known[0], run.task.origin), run.task)
-    # In a box that is far too wide, only the user's start says what is typical.
-    known = known[: 1 if (sides < 1).any() else _N_TYPICAL]
-    polytope, rounding = space.polytope, np.zeros(0)
-    if polytope:
-        rounding = polytope.rounding(np.abs(polytope.bottom) + polytope.width)
-    limits = space.limits.limits(sizes, known, sides, rounding)
+    (low, high), n_linear = space.limits.sides(sizes), len(space.limits.low)
+    outputs = np.array([e.outputs for e in known])
+    nearer = np.where(np.abs(outputs - low) < np.abs(outputs - high), low, high)
+    nearer = np.where(np.isfinite(nearer), nearer, outputs)
+    gaps = np.abs(outputs - nearer)
+    # An output's size is taken where it comes nearest to its limit: elsewhere it may be huge.
+    closest, size = gaps.argmin(axis=0), np.zeros(len(low))
+    for index in np.unique(closest):
+        at_limit = np.abs(nearer[index]) + _changes_around(known[index], known, outputs, run.task)
+        size[closest == index] = at_limit[closest == index]
+    typical = np.median(gaps[:_N_TYPICAL], axis=0)
+    is_wide = (scales_at(position_of(known[0], run.task.origin), run.task) < 1).any()
+    scale = np.where((size > 0) & (is_wide | (typical < 1e-3 * size)), size, typical)
+    given = space.limits.tolerance
+    tolerance = _TOLERANCE * size if given is None else np.full(len(low), given)
+    limits = Limits(low, high, n_linear, np.where(scale > 0, scale, 1.0), tolerance)
     return evolve(run, task=evolve(run.task, limits=limits))
+
+
+def _changes_around(
+    point: Evaluation, known: list[Evaluation], outputs: Array, task: Task
+) -> Array:
+    """What each output would change by across a sensible box, at its slope at `point`."""
+    positions = np.array([position_of(e, task.origin) for e in known])
+    here = position_of(point, task.origin)
+    sides = scales_at(here, task)
+    distances = np.linalg.norm((positions - here) / sides, axis=1)
+    others = [i for i in np.argsort(distances) if distances[i] > 0]
+    others = others[: max(task.n_dims + 1, int((distances < _NEAR).sum()))]
+    slopes = np.abs(outputs[others] - np.asarray(point.outputs)) / distances[others, None]
+    changes: Array = slopes.max(axis=0, initial=0)
+    if point.jacobian is not None:
+        exact = np.linalg.norm(point.jacobian * sides, axis=1)
+        changes[-len(exact) :] = np.where(exact > 0, exact, changes[-len(exact) :])
+    return changes

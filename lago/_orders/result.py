@@ -45,7 +45,10 @@ _FLAT = (
 # Random draws find every point of a space up to this size.
 _COUNTABLE = 50_000
 _MINIMA_SHOWN = 5
-_INFEASIBLE = "No feasible point was found: the best breaks the constraints by {:.3g}."
+_INFEASIBLE = (
+    "No feasible point was found: the best breaks the constraints by {:.3g}. If they are no more "
+    "precise than that, set `constraint_tol`."
+)
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -138,7 +141,8 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     ledger, calls = search.ledger, search.ledger.calls
     values, limits = np.array([call.value for call in calls]), search.run.task.limits
     outputs = np.zeros((len(calls), 0))
-    violations = excess = np.zeros(len(calls))
+    violations = np.zeros(len(calls))
+    excess = violations + (np.nan if search.space.limits else 0)
     if limits:
         rows = (outputs_of(call, search.space) for call in calls)
         outputs = np.array([np.nan * limits.scale if row is None else row for row in rows])

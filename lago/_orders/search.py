@@ -293,7 +293,8 @@ class Search:
     def _record(self, step: Step | None, x: Array, call: Call) -> None:
         evaluation = self._evaluation(x, call)
         if is_awaited(self._run, step):
-            self.run = record(self.run, step, evaluation)
+            run = record(self.run, step, evaluation)
+            self.run = with_limits(run, self.space, self.ledger.sizes or [])
         else:
             self._run = settle(self._run, step) if step else self._run
             self._changes[len(self.call_of)] = evaluation

@@ -8,12 +8,9 @@ from attrs import frozen
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from lago._core.checks import check_number
-from lago._core.limits import Limits
-from lago._core.records import Array, Evaluation
+from lago._core.records import Array
 
 MAX_CONSTRAINTS = 1000
-# The default tolerance, as a share of a constraint's typical size.
-_TOLERANCE = 1e-10
 Outputs = tuple[Array, ...]  # The values of each nonlinear constraint
 
 
@@ -81,30 +78,13 @@ class Constraints:
             )
         return [given]
 
-    def limits(
-        self, sizes: list[int], known: Sequence[Evaluation], sides: Array, rounding: Array
-    ) -> Limits:
-        """With each output's typical size taken from the `known` evaluations, which did not fail.
-
-        It is the distance to its limit, plus its change across `sides` where a slope is known.
-        """
+    def sides(self, sizes: list[int]) -> tuple[Array, Array]:
+        """The lower and upper limits of all outputs, the linear ones first."""
         low, high = (
             np.concatenate([linear, *map(np.broadcast_to, [b[k] for b in self.nonlinear], sizes)])
             for k, linear in enumerate((self.low, self.high))
         )
-        n, outputs = len(self.low), np.array([e.outputs for e in known])
-        distances = np.abs([outputs - low, outputs - high])
-        # Between two limits, the farther one says more.
-        spans = np.where(np.isfinite(distances), distances, 0.0).max(axis=0)
-        for span, point in zip(spans, known, strict=True):
-            if point.jacobian is not None:
-                span[n:] += np.nan_to_num(np.linalg.norm(point.jacobian * sides, axis=1))
-        scale = np.median(spans, axis=0)
-        scale = np.where(scale > 0, scale, np.where(spans.any(axis=0), spans.max(axis=0), 1.0))
-        scale[:n] = np.maximum(scale[:n], rounding / _TOLERANCE)
-        tolerance = _TOLERANCE * scale if self.tolerance is None else self.tolerance + 0 * scale
-        tolerance[:n] = np.maximum(tolerance[:n], rounding)
-        return Limits(low, high, n, scale, tolerance)
+        return low, high
 
 
 def _dense(given: Any, what: str) -> Array:

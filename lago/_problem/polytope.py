@@ -15,6 +15,8 @@ from lago._problem.constraints import Constraints
 _ROUNDING = 1e-13
 # In shares of the box: a set that is thinner than this is taken for a surface.
 _THINNEST = 1e-9
+# Mending one constraint may break another, or meet a bound.
+_N_MENDS = 8
 
 
 class Polytope:
@@ -31,8 +33,9 @@ class Polytope:
             for i, axis in enumerate(axes)
             if isinstance(axis, RealAxis) and axis.is_continuous and self.involved[i]
         ]
-        self.bottom, top = np.array([self._range(i) for i in range(len(axes))]).T
-        self.width = top - self.bottom
+        self.bottom, self.top = np.array([self._range(i) for i in range(len(axes))]).T
+        self.width = self.top - self.bottom
+        self.is_logarithmic = np.array([getattr(axis, "logarithmic", False) for axis in axes])
         self._find_interior()
 
     def _range(self, i: int) -> tuple[float, float]:
@@ -96,14 +99,41 @@ class Polytope:
             )
         return values
 
-    def rounding(self, values: Array) -> Array:
-        sizes = _ROUNDING * np.abs(values) + 4 * EPSILON * self.width
-        return np.asarray(sizes @ np.abs(self.matrix).T)
+    def outputs(self, values: Array) -> Array:
+        """The constraints' values, taken to be on a limit that they pass by rounding alone."""
+        outputs = values @ self.matrix.T
+        within = np.clip(outputs, self.low, self.high)
+        rounding = _ROUNDING * np.abs(values) @ np.abs(self.matrix).T
+        return np.where(np.abs(outputs - within) <= rounding, within, outputs)
 
     def holds(self, values: Array) -> Mask:
-        outputs, slack = values @ self.matrix.T, self.rounding(values)
-        return np.asarray(
-            ((self.low - slack <= outputs) & (outputs <= self.high + slack)).all(axis=-1)
+        """As far as a point of the cube can, whose numbers are coarser than the user's."""
+        outputs = values @ self.matrix.T
+        sizes = _ROUNDING * np.abs(values) + 4 * EPSILON * self.width * ~self.is_logarithmic
+        excess = np.maximum(self.low - outputs, outputs - self.high)
+        return np.asarray((excess <= sizes @ np.abs(self.matrix).T).all(axis=-1))
+
+    def mended(self, point: list[Any]) -> list[Any]:
+        """A point that `holds`, without what the cube's rounding has left of a violation."""
+        values, held = self.numbers(point), self.low == self.high
+        weights = np.where(self.is_logarithmic, values, self.width)[self.reals]
+        bottom, top = self.bottom[self.reals], self.top[self.reals]
+        for turn in range(_N_MENDS):
+            outputs = self.outputs(values)
+            errors = outputs - np.clip(outputs, self.low, self.high)
+            if not (errors.any() and self.reals and (turn or self.holds(values))):
+                break
+            held = held | (errors != 0)
+            moves = np.linalg.lstsq(self.matrix[held][:, self.reals] * weights, errors[held], None)[
+                0
+            ]
+            moved = values[self.reals] - weights * moves
+            values[self.reals] = np.clip(moved, bottom, top)
+            weights = weights * (values[self.reals] == moved)
+        return (
+            [float(values[i]) if i in self.reals else v for i, v in enumerate(point)]
+            if turn
+            else point
         )
 
     def confined(self, points: Array, depths: Array | float = 1.0) -> Array:

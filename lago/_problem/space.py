@@ -157,7 +157,7 @@ class Space:
 
     def within_polytope(self, point: Point) -> Point:
         """`point`, or the nearest one that keeps the linear constraints."""
-        if self.polytope is None or self.allows(point):
+        if self.polytope is None or self.allows(point := self.polytope.mended(point)):
             return point
         if not self.allows(nearest := self.decode(self.polytope.nearest(self.encode(point)))):
             raise ValueError(
@@ -235,12 +235,13 @@ class Space:
     def decode(self, x: Array, position: Array | None = None) -> Point:
         """The user's point, with the digits of `position` unless they break the constraint."""
         point = [a.decode(x[columns]) for a, columns in zip(self.axes, self.columns, strict=True)]
+        mended = self.polytope.mended if self.polytope else list
         if position is None:
-            return point
+            return mended(point)
         finer = list(point)
         for i, axis in self.reals.items():
             finer[i] = axis.at_position(float(position[self.columns[i].start]), x[self.columns[i]])
-        return finer if self.allows(finer) else point
+        return finer if self.allows(finer := mended(finer)) else mended(point)
 
     def encode(self, point: Point, name: str = "x") -> Array:
         if len(point) != len(self.axes):

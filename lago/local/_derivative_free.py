@@ -12,7 +12,7 @@ from lago.local._fitted import FittedRegion, refitted, widest_gap
 from lago.local._frame import Frame
 from lago.local._noise import NoiseGlance, NoiseTest
 from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
-from lago.local._sqp import ConstrainedTrustRegion, meets_edge, sliding
+from lago.local._sqp import ConstrainedTrustRegion, EdgeTest, facing_edge
 from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 from lago.local._survey import ValueSurvey
 
@@ -75,7 +75,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         if not isinstance(region, FittedRegion):
             return ConstrainedTrustRegion().update(region, trial, task)
-        if isinstance(region.check, NoiseGlance | NoiseTest | ValueSurvey):
+        if isinstance(region.check, EdgeTest | NoiseGlance | NoiseTest | ValueSurvey):
             return _settled(region.check.after(region, trial, task), task)
         centre = trial if trial.value < region.centre.value else region.centre
         if (noise := region.noise_shown_by(trial, task)) > region.resolution:
@@ -90,8 +90,8 @@ class DerivativeFreeTrustRegion(LocalProposer):
         new = evolve(region, centre=centre, check=None, neighbours=neighbours)
         if trial.failed:
             new = evolve(new, failures=region.failures + 1, failed=(*region.failed, trial))
-            if not region.check and meets_edge(new, task):
-                return sliding(new, False, task)
+            if not region.check and (facing := facing_edge(new, False, task)):
+                return facing
             new = evolve(new, radius=length / 2)
             return _settled(new.after_failure(task), task)
         if region.check is not None:
@@ -127,7 +127,7 @@ def handed_over(region: QuadraticRegion, task: Task) -> QuadraticRegion:
 
 def _settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
     """A model that promises nothing is believed only once it has been put to the test."""
-    if region.ended or region.candidate(task) is not None:
+    if not isinstance(region, FittedRegion) or region.ended or region.candidate(task):
         return region
     if region.noise or region.settled_at is not None:
         return _surveyed(region, task)

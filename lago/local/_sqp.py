@@ -21,8 +21,8 @@ from lago.local._start import blind_radius, first_radius, noise_of
 _WILD, _BAD, _ACCEPT, _POOR, _GOOD = -1e3, -3, 5e-4, 0.1, 0.75
 # The active limits balance the gradient if they leave this share of it.
 _BALANCED = 1e-6
-# Fewer failures in a descent may be mere overshoots.
-_EDGE_FAILURES = 4
+# Fewer failures in a descent may be mere overshoots. So many more beside the last make an edge.
+_EDGE_FAILURES = _EDGE_TRIALS = 4
 # At an edge, the region shrinks after this many failures in a row for each variable.
 _PATIENCE = 4
 # By then even a radius that was far too small has grown.
@@ -70,18 +70,23 @@ class ConstrainedTrustRegion(LocalProposer):
 
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         assert isinstance(region, SQPRegion)
+        region = evolve(region, limits=task.limits or region.limits)
         step, ratio = region.step_to(trial), region.ratio(trial)
         length, failures = region.frame.length(step), region.failures + 1
         if trial.failed:
             # Each failure turns the plane before them, so the region need not shrink.
             patience = _PATIENCE * task.continuous.sum()
             is_edge = task.permits(trial.x) and not region.check and failures % patience > 0
-            is_edge = is_edge and (region.is_at_failures or failures == 1)
             new = evolve(region, failures=failures, check=None, failed=(*region.failed, trial))
-            new = evolve(new, radius=region.radius if is_edge else length / 2)
-            return _settled(new.after_failure(task), task)
+            turned = new.planned(task) if is_edge else None
+            if turned and turned.is_at_failures and turned.candidate(task):
+                return turned
+            return _settled(evolve(new, radius=length / 2).after_failure(task), task)
         new = evolve(region, neighbours=(*region.neighbours, region.centre, trial), check=None)
         if region.check:
+            moved = evolve(new, centre=trial)
+            if not region.needs_gradient and moved.is_feasible and moved.merit < region.merit:
+                new = moved
             return _equipped(modelled(new, task), region.check.gain, task)
         if ratio > _WILD:
             new = learned(new, trial, task)
@@ -100,9 +105,29 @@ class ConstrainedTrustRegion(LocalProposer):
         return _with_gap_filled(new, gain, task) or _settled(new, task)
 
 
-def meets_edge(region: QuadraticRegion, task: Task) -> bool:
-    """Whether the latest failed trial shows an edge that shorter steps would only creep up to."""
-    return not task.permits(region.failed[-1].x) or len(region.failed) >= _EDGE_FAILURES
+@frozen(eq=False)
+class EdgeTest(Check[QuadraticRegion]):
+    """Trials beside a failed one tell an edge from failures that are scattered."""
+
+    has_gradient: bool
+    n_left: int = _EDGE_TRIALS
+
+    def after(self, region: QuadraticRegion, trial: Evaluation, task: Task) -> QuadraticRegion:
+        if not trial.failed:
+            return evolve(region, check=None, failed=(), radius=region.frame.length(self.step) / 2)
+        if self.n_left == 1:
+            return sliding(region, self.has_gradient, task)
+        return region.with_check(evolve(self, step=0.99 * self.step, n_left=self.n_left - 1))
+
+
+def facing_edge(region: QuadraticRegion, has_gradient: bool, task: Task) -> QuadraticRegion | None:
+    """For a region without constraints, if its latest failure may be at an edge to follow."""
+    if not task.permits((trial := region.failed[-1]).x):
+        return sliding(region, has_gradient, task)
+    if len(region.failed) < _EDGE_FAILURES:
+        return None
+    step = region.step_to(trial)
+    return region.with_check(EdgeTest(0.99 * step, max(region.gain(step), 0.0), has_gradient))
 
 
 def sliding(

@@ -19,7 +19,7 @@ from lago.local._doubts import examined, settled
 from lago.local._frame import Frame
 from lago.local._region import QuadraticRegion
 from lago.local._secant import SecantRegion
-from lago.local._sqp import ConstrainedTrustRegion, meets_edge, sliding
+from lago.local._sqp import ConstrainedTrustRegion, facing_edge
 from lago.local._sqp_region import SQPRegion
 from lago.local._start import blind_radius, first_hessian, first_radius, is_on_plateau, noise_of
 
@@ -118,8 +118,8 @@ class TrustRegion(LocalProposer):
             return settled(region.check.after(region, trial, task), task)
         if trial.failed and not self._is_plain:
             region = evolve(region, failed=(*region.failed, trial))
-            if meets_edge(region, task):
-                return sliding(region, True, task)
+            if facing := facing_edge(region, True, task):
+                return facing
         moved = self._moved(region, trial, task)
         return moved if self._is_plain else settled(examined(region, moved, trial, task), task)
 

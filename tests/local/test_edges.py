@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import minimize, rosen, rosen_der
+from support import jitter, until_converged
 
-from lago import Composer, lago_minimize
+from lago import Composer, lago_minimize, testing
+from lago.local import ConstrainedTrustRegion
 from lago.local._edges import separating_plane
 from lago.strategies import LocalOnly
 
@@ -62,3 +64,19 @@ def test_the_plane_before_failures_is_square_to_the_gap_and_needs_one():
     plane = separating_plane(good, failed)
     assert plane.at(np.zeros(2))[1][0] == pytest.approx([1, 0], abs=1e-6) and 0 < plane.high < 1
     assert separating_plane(good, np.array([[-0.1, 1.0]])) is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_scattered_failures_are_not_taken_for_an_edge(seed):
+    def flaky(x):
+        return (np.nan if jitter(x) > 0.6 else rosen(x)), rosen_der(x)
+
+    assert (
+        until_converged(flaky, [(-2.0, 2.0)] * 3, jac=True, random_state=seed, n_calls=170).fun
+        < 1e-18
+    )
+
+
+@pytest.mark.parametrize("uses_gradients", [True, False])
+def test_the_constrained_region_never_proposes_a_failed_trial_again(uses_gradients):
+    testing.check_local_proposer(ConstrainedTrustRegion(uses_gradients=uses_gradients))

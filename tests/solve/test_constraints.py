@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -60,12 +61,11 @@ def mixture(with_jacobian=True, factor=1.0):
 
 
 def by_scipy(func, x, bounds, constraints):
-    return minimize(func, x, method="SLSQP", bounds=bounds, constraints=constraints, tol=1e-14)
+    with warnings.catch_warnings(action="ignore"):
+        return minimize(func, x, method="SLSQP", bounds=bounds, constraints=constraints, tol=1e-14)
 
 
-with np.testing.suppress_warnings() as quiet:
-    quiet.filter()
-    BEST = by_scipy(cost, [-0.7, 1, -0.4], CUBE, mixture())
+BEST = by_scipy(cost, [-0.7, 1, -0.4], CUBE, mixture())
 MODES = {
     "callable": (cost, cost_gradient, True),
     "together": (lambda x: (cost(x), cost_gradient(x)), True, True),
@@ -122,9 +122,7 @@ def test_on_random_problems_linear_limits_always_hold_and_a_claimed_minimum_is_o
     near = np.clip(
         result.x + 1e-3 * np.outer([-1, 1], problem.width), *np.transpose(problem.bounds)
     )
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter()
-        polished = by_scipy(problem.func, result.x, near.T, limits)
+    polished = by_scipy(problem.func, result.x, near.T, limits)
     assert result.fun <= polished.fun + 1e-7
 
 
@@ -138,7 +136,7 @@ def test_twenty_fractions_sum_to_one_at_every_point(jac):
         constraints=LinearConstraint(np.ones(20), 1, 1),
         n_initial_points=10,
     )
-    shift = min(np.cumsum(-np.sort(-target) * -1)[k] / (k + 1) + 1 / (k + 1) for k in range(20))
+    shift = min((1 - np.cumsum(np.sort(target)[::-1])) / np.arange(1, 21))
     assert np.abs(np.sum(result.x_iters, axis=1) - 1).max() < 1e-12 and np.min(result.x_iters) >= 0
     assert result.x == pytest.approx(np.maximum(target + shift, 0), abs=1e-5)
 
@@ -178,17 +176,23 @@ def test_a_mixed_space_takes_both_kinds():
     assert result.x[2:4] == [2, "b"] and result.x[:2] == pytest.approx([2, 2], abs=1e-8)
 
 
-def test_the_better_of_two_islands_is_found_from_the_worse():
-    def islands(x):
-        return min(((x - 0.2) ** 2).sum(), ((x - [0.85, 0.7]) ** 2).sum()) - 0.01
+@pytest.mark.parametrize("seed", range(3))
+def test_the_better_of_two_islands_is_found_from_the_worse(seed):
+    def offset(x):
+        return min(x - 0.2, x - [0.85, 0.7], key=np.linalg.norm)
 
+    islands = NonlinearConstraint(
+        lambda x: offset(x) @ offset(x), -np.inf, 0.01, jac=lambda x: 2 * offset(x)
+    )
+    # With a gradient, the start gets the first descent.
     result = lago_minimize(
         lambda x: -x[0],
         SQUARE,
+        jac=lambda x: [-1.0, 0.0],
         x0=[0.2, 0.2],
-        constraints=NonlinearConstraint(islands, -np.inf, 0),
+        constraints=islands,
         n_calls=70,
-        random_state=0,
+        random_state=seed,
     )
     assert [minimum.fun for minimum in result.minima] == pytest.approx([-0.95, -0.3])
 
@@ -410,3 +414,52 @@ def test_a_value_told_without_its_constraints_is_refused_and_can_be_told_again()
     with pytest.raises(ValueError, match="`constraints` is needed"):
         optimizer.tell(x, 1.0)
     assert optimizer.tell(x, 1.0, constraints=[0.5, [0.1, 0.2]]).step_kinds == ["initial"]
+
+
+def near(x):
+    return float(np.square(np.array(x) - [2.0, 1.0]).sum())
+
+
+@pytest.mark.parametrize("x0", [None, [0.6, 0.8]])
+@pytest.mark.parametrize("lower", [1.0, -1e20])
+@pytest.mark.parametrize("side", [3.0, 1e6])
+def test_neither_a_wide_box_nor_a_far_limit_changes_what_is_feasible(side, lower, x0, tmp_path):
+    path, disc = tmp_path / "run.jsonl", NonlinearConstraint(lambda x: x @ x, lower, 1)
+    result = solve(near, [(-side, side)] * 2, constraints=disc, x0=x0, checkpoint=path)
+    assert result.fun == pytest.approx((5**0.5 - 1) ** 2, abs=1e-7) and result.maxcv < 1e-8
+    assert result.success and (load_result(path).feasible == result.feasible).all()
+
+
+def test_a_steep_constraint_is_judged_by_its_size_at_its_limit():
+    limit = NonlinearConstraint(lambda x: 1 / x.prod(), -np.inf, 400)
+    space = [(1e-12, 1.0, "log-uniform")] * 2
+    result = lago_minimize(sum, space, constraints=limit, random_state=0)
+    assert result.maxcv < 1e-4 and result.fun >= 0.1 - 1e-8
+
+
+@pytest.mark.parametrize(
+    ("space", "row", "low", "high", "x0"),
+    [
+        ([(1e-14, 1e3, "log-uniform")] * 2, [1, -1], -np.inf, 0, None),
+        ([(-1e12, 1e12)] * 2, [1, 1], 1, 1, [1.0, 0.0]),
+        ([(-1e20, 1e20)] * 2, [1, 1], 4, np.inf, [0.0, 0.0]),
+    ],
+)
+def test_linear_constraints_hold_to_each_points_own_rounding(space, row, low, high, x0):
+    func = near if x0 else lambda x: np.square(np.log(x) + np.array([27, 30])).sum()
+    limit = LinearConstraint(row, low, high)
+    points = np.array(lago_minimize(func, space, constraints=limit, x0=x0, n_calls=40).x_iters)
+    slack = 1e-12 * np.abs(points).sum(axis=1)
+    assert (low - slack <= points @ row).all() and (points @ row <= high + slack).all()
+
+
+def test_probes_run_along_a_slab_that_is_thinner_than_they_are_long():
+    slab = LinearConstraint([1, -1], 0.1, 0.1 + 1e-7)
+    assert solve(q, SQUARE, jac="3-point", constraints=slab).fun == pytest.approx(0.005, abs=1e-7)
+
+
+def test_the_violation_of_a_failed_point_is_not_known():
+    result = lago_minimize(
+        lambda x: np.nan, SQUARE, constraints={"type": "eq", "fun": sum}, n_calls=5
+    )
+    assert np.isnan(result.maxcv) and not result.feasible.any() and not result.success
