@@ -24,12 +24,15 @@ def modelled(region: SQPRegion, task: Task) -> SQPRegion:
     )
     curvatures = np.concatenate([region.hessian[None], region.curvatures])
     neighbours, offsets = nearest(region, task)
-    slopes[fitted] = 0.0
+    # At a limit the slopes stay large, and a fit from zero would put part of them in the Hessian.
+    moved = -region.step_to(region.neighbours[0])
+    slopes[fitted] = (np.vstack([region.gradient, region.jacobian]) + curvatures @ moved)[fitted]
     if fitted.any() and neighbours and region.radius > 0:
         rows = np.array([[e.value, *region.outputs_of(e)] for e in (centre, *neighbours)])
         bends = (offsets @ curvatures[fitted] * offsets).sum(axis=2).T / 2
         rises, extents = (rows[1:] - rows[0])[:, fitted], region.radius * region.frame.scale
-        slopes[fitted], changes = fit_weights(offsets, extents, rises, bends)
+        turns, changes = fit_weights(offsets, extents, rises - offsets @ slopes[fitted].T, bends)
+        slopes[fitted] += turns
         curvatures[fitted] += changes
     least = np.maximum(
         _NORM_DECAY * region.norms, 1e-9 * region.limits.scale[region.limits.n_linear :]

@@ -138,7 +138,7 @@ def test_twenty_fractions_sum_to_one_at_every_point(jac):
     )
     shift = min((1 - np.cumsum(np.sort(target)[::-1])) / np.arange(1, 21))
     assert np.abs(np.sum(result.x_iters, axis=1) - 1).max() < 1e-12 and np.min(result.x_iters) >= 0
-    assert result.x == pytest.approx(np.maximum(target + shift, 0), abs=1e-5)
+    assert result.x == pytest.approx(np.maximum(target + shift, 0), abs=1e-6)
 
 
 @pytest.mark.parametrize("jac", [None, "2-point"])
