@@ -86,8 +86,12 @@ def refitted(region: FittedRegion, task: Task) -> FittedRegion:
     rises = np.array([e.value for e in neighbours]) - centre.value
     bends = (offsets @ region.hessian * offsets).sum(axis=1) / 2
     extents = region.radius * region.frame.scale
-    (gradient,), (change,) = fit_weights(offsets, extents, rises[:, None], bends[:, None])
-    hessian = region.hessian + change
+    # Slopes that a bound holds stay large. A fit from zero would put part of them in the Hessian.
+    old = region.gradient - region.hessian @ region.step_to(region.neighbours[0])
+    held = old * (np.where(old > 0, *region.frame.room(centre)) == 0)
+    rises = rises - offsets @ held
+    (rest,), (change,) = fit_weights(offsets, extents, rises[:, None], bends[:, None])
+    gradient, hessian = held + rest, region.hessian + change
     return evolve(region, neighbours=(centre, *neighbours), gradient=gradient, hessian=hessian)
 
 

@@ -256,3 +256,15 @@ def test_probes_are_as_long_as_single_precision_needs():
     probes = np.array(result.x_iters[1:4]) - start
     slopes = (result.func_vals[1:4] - result.func_vals[0]) / probes.diagonal()
     np.testing.assert_allclose(slopes, decay_gradient(start), rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_slopes_held_by_bounds_do_not_slow_a_descent_without_a_gradient(seed):
+    target = np.append([-0.3] * 3, np.random.default_rng(seed).uniform(0.1, 0.9, 7))
+
+    def func(x):
+        return np.square(x - target).sum() + np.sum((x - target)[3:] ** 4)
+
+    box = [(0.0, 1.0)] * 10
+    result = until_converged(func, box, n_calls=220, n_initial_points=10, random_state=seed)
+    assert result.converged and result.fun == pytest.approx(0.27, abs=1e-12)
