@@ -155,6 +155,8 @@ def sliding(
 def _next_radius(region: SQPRegion, length: float, ratio: float) -> float:
     """As in the two regions without constraints."""
     if region.is_at_failures and ratio >= _POOR:
+        if length > 0.9 * region.radius and not region.failures:
+            return 1.5 * region.radius
         return region.radius if length > region.radius / 10 else region.radius / 2
     if region.fitted_rows(region.centre).any():
         if ratio < _POOR:
