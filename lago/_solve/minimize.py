@@ -105,7 +105,7 @@ def lago_minimize(
             Linear ones hold at every point. The others are called straight after `func`, and their
             Jacobians straight after the gradient.
         constraint_tol: A violation up to this, in the constraints' units, counts as feasible. By
-            default it is 1e-10 of each constraint's typical size.
+            default it is 1e-10 of each constraint's size near its limit.
     """
     given = dict(locals())
     _check_functions(func, jac, hess, acq_func)

@@ -17,7 +17,8 @@ from lago.benchmarks._problem import Formula
 def _problem(
     name: str, bounds: list[Any], formula: Formula, near: ArrayLike, *constraints: Any
 ) -> ConstrainedProblem:
-    return ConstrainedProblem(name, bounds, formula, near, constraints=constraints)
+    box = [(float(low), float(high)) for low, high in bounds]
+    return ConstrainedProblem(name, box, formula, near, constraints=constraints)
 
 
 def _gramacy_limits(x: NDArray[Any]) -> Any:

@@ -241,12 +241,19 @@ class HeedlessLocal(TrustRegion):
 class HeedlessOfOutputs(HeedlessLocal):
     """Keeps the linear constraints only."""
 
+    def loosened(self, task):
+        limits = task.limits
+        high = np.where(np.arange(len(limits.high)) < limits.n_linear, limits.high, 1e6)
+        return evolve(task, limits=evolve(limits, high=high))
+
     def start(self, centre, posterior, run):
-        if limits := run.task.limits:
-            high = np.where(np.arange(len(limits.high)) < limits.n_linear, limits.high, 1e6)
-            run = evolve(run, task=evolve(run.task, limits=evolve(limits, high=high)))
+        if run.task.limits:
+            run = evolve(run, task=self.loosened(run.task))
             return ConstrainedTrustRegion().start(centre, posterior, run)
         return super().start(centre, posterior, run)
+
+    def update(self, region, trial, task):
+        return super().update(region, trial, self.loosened(task) if task.limits else task)
 
 
 class HeedlessOfChance(AcquisitionSearch):
