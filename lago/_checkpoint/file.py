@@ -109,8 +109,8 @@ def _check_header(entry: Any, path: Path) -> None:
         raise JournalError(f"checkpoint {path} is not a LAGO journal, or its first line is damaged")
     if entry.get("version") not in VERSIONS:
         raise JournalError(
-            f"checkpoint {path} has format version {entry.get('version')}, and this release reads "
-            f"up to version {VERSIONS[-1]}. For a newer format, upgrade scikit-lago"
+            f"checkpoint {path} has format version {entry.get('version')!r}, and this release "
+            f"reads up to version {VERSIONS[-1]}. For a newer format, upgrade scikit-lago"
         )
 
 
