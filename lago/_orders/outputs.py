@@ -10,7 +10,7 @@ from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._problem.space import Space
 
-# An output's typical distance from its limit is the median over this many first evaluations.
+# An output's typical size is the median over this many first evaluations.
 _N_TYPICAL = 10
 # The default tolerance, as a share of an output's size at its limit.
 _TOLERANCE = 1e-10
@@ -49,8 +49,11 @@ def with_limits(run: Run, space: Space, sizes: list[int]) -> Run:
     for index in np.unique(closest):
         at_limit = np.abs(nearer[index]) + _changes_around(known[index], known, outputs, run.task)
         size[closest == index] = at_limit[closest == index]
-    typical = np.median(gaps[:_N_TYPICAL], axis=0)
-    is_wide = (scales_at(position_of(known[0], run.task.origin), run.task) < 1).any()
+    sides = scales_at(position_of(known[0], run.task.origin), run.task)
+    # A descent's points hug the limits.
+    spread_out = [i for i, e in enumerate(known) if e.kind != "local"][:_N_TYPICAL] or [0]
+    typical = np.median([gaps[i] + _exact_changes(known[i], sides) for i in spread_out], axis=0)
+    is_wide = (sides < 1).any()
     scale = np.where((size > 0) & (is_wide | (typical < 1e-3 * size)), size, typical)
     given = space.limits.tolerance
     tolerance = _TOLERANCE * size if given is None else np.full(len(low), given)
@@ -69,8 +72,14 @@ def _changes_around(
     others = [i for i in np.argsort(distances) if distances[i] > 0]
     others = others[: max(task.n_dims + 1, int((distances < _NEAR).sum()))]
     slopes = np.abs(outputs[others] - np.asarray(point.outputs)) / distances[others, None]
-    changes: Array = slopes.max(axis=0, initial=0)
+    exact = _exact_changes(point, sides)
+    return np.where(exact > 0, exact, slopes.max(axis=0, initial=0))
+
+
+def _exact_changes(point: Evaluation, sides: Array) -> Array:
+    """The same by the point's Jacobian, and 0 for an output that has none."""
+    changes = np.zeros(np.size(point.outputs))
     if point.jacobian is not None:
-        exact = np.linalg.norm(point.jacobian * sides, axis=1)
-        changes[-len(exact) :] = np.where(exact > 0, exact, changes[-len(exact) :])
+        exact = np.nan_to_num(np.linalg.norm(point.jacobian * sides, axis=1))
+        changes[len(changes) - len(exact) :] = exact
     return changes
