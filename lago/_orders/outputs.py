@@ -78,7 +78,7 @@ def _changes_around(
 
 def _exact_changes(point: Evaluation, sides: Array) -> Array:
     """The same by the point's Jacobian, and 0 for an output that has none."""
-    changes = np.zeros(np.size(point.outputs))
+    changes = np.zeros(np.asarray(point.outputs).size)
     if point.jacobian is not None:
         exact = np.nan_to_num(np.linalg.norm(point.jacobian * sides, axis=1))
         changes[len(changes) - len(exact) :] = exact
