@@ -42,7 +42,8 @@ class AcquisitionSearch(GlobalProposer):
         fill_below: Once there is a region, and no candidate's EI reaches this share of the gap
             from the best to the median value, three steps in four go to the emptiest place
             instead. With noise every other step does, if the model is surer of the best
-            candidate than one evaluation would be. It applies only to plain `EI()`; 0 turns it off.
+            candidate than one evaluation would be. Under nonlinear constraints one in four always
+            does, from the second descent on. It applies only to plain `EI()`; 0 turns it off.
     """
 
     acquisition: Acquisition = field(default=EI(), validator=is_callable())
@@ -96,6 +97,9 @@ class AcquisitionSearch(GlobalProposer):
         if run.task.noise is not None:
             # Noise keeps EI from decaying at a known minimum, so its size says nothing.
             return bool(std[scores.argmax()] < noise)
+        if run.chance is not None and len(run.starts) > 1 and n_points % turn == 1:
+            # Nor does EI decay beside a nonlinear limit, where lower values are always in sight.
+            return True
         return bool(np.exp(scores.max()) < self.fill_below * run.spread)
 
     def _emptiest(self, run: Run, rng: np.random.Generator) -> Array | None:

@@ -103,6 +103,10 @@ def _loneliest_good_point(run: Run) -> int | None:
     """Nearest-better clustering: a point far from all better ones is likely in its own basin."""
     values = run.merits
     unseen = [int(i) for i in np.argsort(values) if i not in run.refined and values[i] < np.inf]
+    if run.task.limits and unseen and len(run.starts) % _GREEDY_START == 2:
+        # Merit mostly tells how near a point is to the limits, not how good its basin is.
+        visited = run.points[sorted(run.refined)]
+        return unseen[int(cdist(run.points[unseen], visited).min(axis=1).argmax())]
     is_greedy = len(run.starts) % _GREEDY_START == 0
     good = unseen[: np.clip(0 if is_greedy else len(unseen) // 2, *_N_GOOD)]
     distances = cdist(run.points[good], run.points)

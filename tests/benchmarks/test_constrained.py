@@ -12,6 +12,7 @@ from lago.benchmarks._catalogue import CONSTRAINED, PROBLEMS
 from lago.benchmarks._constraints import violation, within
 from lago.benchmarks._cutest import Call, Course, calls_to, calls_to_match, target_of
 from lago.benchmarks._meter import ConstrainedMeter, Finished
+from lago.benchmarks._runner import Job, run_job
 
 PUBLISHED = {
     "g05": 5126.4981,
@@ -87,3 +88,9 @@ def test_the_command_races_a_peer_and_refuses_one_that_lacks_its_gradient(tmp_pa
     with pytest.raises(SystemExit):
         main([*command, "--gradient", "none"])
     assert "slsqp needs a gradient" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", [13, 17, 21])
+def test_descents_leave_a_basin_on_equalities_that_draws_every_global_step(seed):
+    outcome = run_job(Job("default", "g13", seed, "free", budget=40, target=1e-6))
+    assert outcome["trace"][-1][1] <= 1e-6
