@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lago._core.precision import position_of, rounding_of, scales_at
-from lago._core.records import EPSILON, Array, Evaluation
+from lago._core.records import EPSILON, Array, Evaluation, Task
 from lago._core.run import Run, Step, spread
 
 # Noise measured at one value is taken to grow with the values, up to this share of them.
@@ -123,8 +123,10 @@ class SlantedStencil(Stencil):
         inward = basis @ (inward @ basis) / (np.linalg.norm(inward @ basis) or 1.0)
         self.origin, self.centre = None, x
         self.directions, probes = np.zeros((len(x), len(x))), {}
+        away = _away_from_walls(x, basis, _THIN * length / 2, task)
+        slants = [0 * x, 0.7 * away, 5 * away, 0.7 * inward, 5 * inward, 100 * inward]
         for k, along in enumerate(basis.T):
-            for direction in (s * along + t * inward for t in (0, 0.7, 5, 100) for s in (1, -1)):
+            for direction in (s * along + slant for slant in slants for s in (1, -1)):
                 direction = direction / np.linalg.norm(direction)
                 wanted = x + length * np.arange(1, per_axis + 1)[:, None] * direction
                 found = task.snap(wanted)
@@ -143,6 +145,22 @@ class SlantedStencil(Stencil):
         return (
             None if slopes is None else np.asarray(slopes @ np.linalg.pinv(self.directions, 1e-6).T)
         )
+
+
+def _away_from_walls(x: Array, basis: Array, reach: float, task: Task) -> Array:
+    """The move in this span that gains 1 on each bound and linear limit within reach."""
+    assert task.limits is not None
+    outputs, normals = task.linear(x - task.origin)
+    low, high = task.limits.low[: len(outputs)], task.limits.high[: len(outputs)]
+    walls = np.vstack([normals, -normals, np.eye(len(x)), -np.eye(len(x))])
+    room, norms = (
+        np.hstack([outputs - low, high - outputs, x, 1 - x]),
+        np.linalg.norm(walls, axis=1),
+    )
+    near = room < reach * norms
+    rates = walls[near] / np.maximum(norms[near, None], 1e-300) @ basis
+    rates = rates[np.linalg.norm(rates, axis=1) > 1e-6]
+    return np.asarray(basis @ np.linalg.lstsq(rates, np.ones(len(rates)), rcond=1e-6)[0])
 
 
 def _noise_at(value: float, run: Run) -> float:

@@ -72,8 +72,12 @@ def _changes_around(
     others = [i for i in np.argsort(distances) if distances[i] > 0]
     others = others[: max(task.n_dims + 1, int((distances < _NEAR).sum()))]
     slopes = np.abs(outputs[others] - np.asarray(point.outputs)) / distances[others, None]
+    is_near = distances[others, None] < _NEAR
+    # Over a long way a steep output grows far more than its slope says, so the least counts.
+    far = np.where(~is_near & (slopes > 0), slopes, np.inf).min(axis=0, initial=np.inf)
+    secant = np.maximum((slopes * is_near).max(axis=0, initial=0), np.where(far < np.inf, far, 0))
     exact = _exact_changes(point, sides)
-    return np.where(exact > 0, exact, slopes.max(axis=0, initial=0))
+    return np.where(exact > 0, exact, secant)
 
 
 def _exact_changes(point: Evaluation, sides: Array) -> Array:

@@ -463,3 +463,42 @@ def test_the_violation_of_a_failed_point_is_not_known():
         lambda x: np.nan, SQUARE, constraints={"type": "eq", "fun": sum}, n_calls=5
     )
     assert np.isnan(result.maxcv) and not result.feasible.any() and not result.success
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+@pytest.mark.parametrize("width", [1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+def test_probes_find_room_in_a_narrow_band(jac, width):
+    result = solve(
+        lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2 + 3 * x[2] ** 2 + x[0],
+        [(0.0, 1.0)] * 3,
+        jac=jac,
+        constraints=LinearConstraint([1, 1, 1], 1, 1 + width),
+    )
+    assert result.fun == pytest.approx(0.75 + (0.5 - width) ** 2 / 2, abs=1e-6)
+
+
+def test_a_huge_violation_elsewhere_does_not_widen_the_tolerance():
+    points, margins = [[0.1, 0.1], [0.9, 0.9], [0.2, 0.1]], [[1.0], [-5.0], [-1e12]]
+    optimizer = Optimizer(SQUARE, constraints={"type": "ineq"})
+    result = optimizer.tell(points, [1.0, 0.0, 1.0], constraints=margins)
+    assert list(result.feasible) == [True, False, False]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_steep_constraint_that_nothing_keeps_is_not_called_kept(seed):
+    impossible = NonlinearConstraint(lambda x: np.exp(60 * x[0]) + 1, -np.inf, 0)
+    result = lago_minimize(
+        lambda x: q(np.array(x) - 0.7),
+        SQUARE,
+        constraints=impossible,
+        n_calls=40,
+        random_state=seed,
+    )
+    assert not result.success and not any(result.feasible)
+
+
+def test_an_equality_that_leaves_four_points_costs_four_calls():
+    result = lago_minimize(
+        q, [(0, 3), (0.0, 3.0)], constraints=LinearConstraint([1, 1], 3, 3), random_state=0
+    )
+    assert sorted(x[0] for x in result.x_iters) == [0, 1, 2, 3]
