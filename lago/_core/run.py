@@ -208,7 +208,7 @@ class Run:
         # Moving onto a linear limit gives the same point with other last digits each time.
         is_projected = position is None and self.task.limits and self.task.limits.n_linear
         blur = 1e-14 if is_projected else 0.0
-        twins: list[Evaluation | Step] = [s for s in self.pending if abs(s.x - x).max() <= blur]
+        twins: list[Evaluation | Step] = [s for s in self.pending if (abs(s.x - x) <= blur).all()]
         twins += [self.history[i] for i in np.flatnonzero((abs(self.points - x) <= blur).all(1))]
         if position is not None:
             twins = [t for t in twins if t.position is None or (t.position == position).all()]

@@ -213,3 +213,10 @@ def test_the_acquisition_can_be_changed_during_a_run():
     optimizer.update_next()
     assert optimizer.ask(2)[1] != before[1]
     assert optimizer.composer.global_proposer.acquisition.kappa == 1e4
+
+
+@pytest.mark.parametrize(("dimension", "value"), [(["a"], "a"), ((1, 1), 1)])
+def test_a_space_of_one_point_has_nothing_to_request_while_that_is_in_flight(dimension, value):
+    optimizer = Optimizer([dimension], n_initial_points=3)
+    assert optimizer.request().x == [value]
+    assert optimizer.request() is None
