@@ -56,18 +56,19 @@ class Recording:
                 self.space.constrain(constraints_of(first))
             self.seed, stored = abs(int(first["seed"])), first["space"]
             names = list(first.get("names") or [])
-        if stored != (ours := header(self.space, 0)["space"]):
+        expected = header(self.space, 0)
+        if stored != (ours := expected["space"]):
             raise JournalError(
                 f"checkpoint {path} belongs to a different space: {json.dumps(stored)}, "
                 f"but `dimensions` is {json.dumps(ours)}"
             )
-        if (was := first.get("constraints")) != (now := header(self.space, 0).get("constraints")):
+        if (was := first.get("constraints")) != (now := expected.get("constraints")):
             raise JournalError(
                 f"checkpoint {path} belongs to other constraints: {json.dumps(was)[:300]}, "
                 f"but `constraints` is {json.dumps(now)[:300]}"
             )
         self.sizes: list[int] | None = None
-        _check_order(names, header(self.space, 0)["names"], path)
+        _check_order(names, expected["names"], path)
         self.events: list[Entry] = []
         evaluated: set[str] = set()
         for number, entry in entries[1:]:

@@ -46,10 +46,11 @@ def with_limits(run: Run, space: Space, sizes: list[int]) -> Run:
     gaps = np.abs(outputs - nearer)
     # An output's size is taken where it comes nearest to its limit: elsewhere it may be huge.
     closest, size = gaps.argmin(axis=0), np.zeros(len(low))
+    positions = np.array([position_of(e, run.task.origin) for e in known])
     for index in np.unique(closest):
-        at_limit = np.abs(nearer[index]) + _changes_around(known[index], known, outputs, run.task)
-        size[closest == index] = at_limit[closest == index]
-    sides = scales_at(position_of(known[0], run.task.origin), run.task)
+        changes = _changes_around(known[index], positions, outputs, run.task)
+        size[closest == index] = (np.abs(nearer[index]) + changes)[closest == index]
+    sides = scales_at(positions[0], run.task)
     # A descent's points hug the limits.
     spread_out = [i for i, e in enumerate(known) if e.kind != "local"][:_N_TYPICAL] or [0]
     typical = np.median([gaps[i] + _exact_changes(known[i], sides) for i in spread_out], axis=0)
@@ -61,11 +62,8 @@ def with_limits(run: Run, space: Space, sizes: list[int]) -> Run:
     return evolve(run, task=evolve(run.task, limits=limits))
 
 
-def _changes_around(
-    point: Evaluation, known: list[Evaluation], outputs: Array, task: Task
-) -> Array:
+def _changes_around(point: Evaluation, positions: Array, outputs: Array, task: Task) -> Array:
     """What each output would change by across a sensible box, at its slope at `point`."""
-    positions = np.array([position_of(e, task.origin) for e in known])
     here = position_of(point, task.origin)
     sides = scales_at(here, task)
     distances = np.linalg.norm((positions - here) / sides, axis=1)

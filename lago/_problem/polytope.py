@@ -145,7 +145,7 @@ class Polytope:
         outside = ~self.holds(values)
         if not (outside.any() and self.reals):
             return points
-        shares = (values[outside] - self.bottom) / np.where(self.width > 0, self.width, 1)
+        shares = self._shares(values[outside])
         centres = shares.copy()
         centres[:, self.reals] = self.centre[self.reals]
         for u in (shares, centres):
@@ -160,7 +160,7 @@ class Polytope:
 
     def nearest(self, x: Array) -> Array:
         """The point inside that is nearest to `x`, in shares of the box."""
-        shares = (self.values(x[None]) - self.bottom) / np.where(self.width > 0, self.width, 1)
+        shares = self._shares(self.values(x[None]))
         start, others = shares[0, self.reals], shares[0].copy()
         others[self.reals] = 0
         if self.reals:
@@ -173,6 +173,9 @@ class Polytope:
             step = minimize(lambda s: (s @ s / 2, s), 0 * start, **options).x
             shares[0, self.reals] = start - shift + keep @ step
         return np.asarray(self.confined(self._placed(x[None], np.array([True]), shares))[0])
+
+    def _shares(self, values: Array) -> Array:
+        return np.asarray((values - self.bottom) / np.where(self.width > 0, self.width, 1))
 
     def _placed(self, points: Array, chosen: Mask, shares: Array) -> Array:
         points, values = points.copy(), self.bottom + np.clip(shares, 0, 1) * self.width

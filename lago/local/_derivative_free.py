@@ -148,10 +148,9 @@ def _settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
 
 def _free_curvatures(region: QuadraticRegion, task: Task) -> Array:
     """The Hessian's eigenvalues in the frame, along the coordinates that no bound holds."""
-    lower, upper = region.frame.room(region.centre)
-    free = task.continuous & (np.where(region.gradient > 0, lower, upper) != 0)
+    free = task.continuous & ~region.frame.held(region.gradient, region.centre)
     hessian = (region.hessian * region.frame.squares)[free][:, free]
-    return np.linalg.eigvalsh(hessian) if np.isfinite(hessian).all() else np.zeros(1)
+    return np.asarray(np.linalg.eigvalsh(hessian)) if np.isfinite(hessian).all() else np.zeros(1)
 
 
 def _reach(region: QuadraticRegion, task: Task) -> float:

@@ -88,7 +88,7 @@ def refitted(region: FittedRegion, task: Task) -> FittedRegion:
     extents = region.radius * region.frame.scale
     # Slopes that a bound holds stay large. A fit from zero would put part of them in the Hessian.
     old = region.gradient - region.hessian @ region.step_to(region.neighbours[0])
-    held = old * (np.where(old > 0, *region.frame.room(centre)) == 0)
+    held = old * region.frame.held(old, centre)
     rises = rises - offsets @ held
     (rest,), (change,) = fit_weights(offsets, extents, rises[:, None], bends[:, None])
     gradient, hessian = held + rest, region.hessian + change

@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from lago._core.precision import position_of, scales_at, sizes_at
-from lago._core.records import Array, Evaluation, Proposal, Task
+from lago._core.records import Array, Evaluation, Mask, Proposal, Task
 
 # The shortest step worth taking, as a share of the variable.
 _FINEST = 1e-13
@@ -69,6 +69,10 @@ class Frame:
         """The steps to the cube's lower and upper faces."""
         origin, position = 0.0 if self.origin is None else self.origin, self.position(centre)
         return np.minimum(-origin - position, 0), np.maximum((1 - origin) - position, 0)
+
+    def held(self, gradient: Array, centre: Evaluation) -> Mask:
+        """The coordinates along which a bound stops the way downhill."""
+        return np.asarray(np.where(gradient > 0, *self.room(centre)) == 0)
 
     def along(self, axis: int, length: float, centre: Evaluation) -> Array:
         """A step of this signed length, or to the other side if only that has room for it."""

@@ -234,8 +234,7 @@ def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:
     radius = side * blind_radius(task)
     if region.centre.hessian is not None:
         return evolve(region, radius=radius)
-    lower, upper = region.frame.room(region.centre)
-    free = np.where(region.gradient > 0, lower, upper) != 0
+    free = ~region.frame.held(region.gradient, region.centre)
     slope = math.hypot(*(region.gradient * region.frame.scale * free))
     # Most objectives stay above zero, and a step that would take one below may leave its basin.
     to_zero = 2 * abs(region.centre.value) / (slope or 1.0)
