@@ -10,14 +10,14 @@ import skopt
 from scipy.optimize import LinearConstraint, NonlinearConstraint, dual_annealing, minimize
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._constraints import FEASIBLE, Constraints
+from lago.benchmarks._constraints import FEASIBLE, ConstrainedProblem, Constraints
 from lago.benchmarks._meter import ConstrainedMeter, Finished, Meter
 
 TIGHT: dict[str, dict[str, float]] = {
     "L-BFGS-B": {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 10_000},
     "SLSQP": {"ftol": 1e-13, "maxiter": 10_000},
 }
-EGOBOX_CALLS = 50
+EGOBOX_CALLS, TREGO_CALLS = 50, 150
 
 
 def _restarted(method: str, meter: Meter, seed: int, constraints: Constraints = ()) -> None:
@@ -137,7 +137,7 @@ def _cobyqa(meter: ConstrainedMeter, seed: int) -> None:
         )
 
 
-def _egobox(meter: ConstrainedMeter, seed: int) -> None:
+def _egobox(meter: Meter, seed: int, trego: bool = False) -> None:
     """Its steps are slow, so a run is cut short. The expected cost then assumes restarts."""
     os.environ.setdefault("RAYON_NUM_THREADS", "1")
     os.environ.setdefault("EGOBOX_LOG", "off")  # It would log the meter's ending as an error.
@@ -165,18 +165,20 @@ def _egobox(meter: ConstrainedMeter, seed: int) -> None:
             finished = True
             raise
 
-    free = [c for c in problem.constraints if isinstance(c, LinearConstraint)]
-    dear = [c for c in problem.constraints if c not in free]
-    meter.budget = min(meter.budget, EGOBOX_CALLS)
+    constraints = problem.constraints if isinstance(problem, ConstrainedProblem) else []
+    free = [c for c in constraints if isinstance(c, LinearConstraint)]
+    dear = [c for c in constraints if c not in free]
+    meter.budget = min(meter.budget, TREGO_CALLS if trego else EGOBOX_CALLS)
+    bounds = np.array(problem.bounds, dtype=float)
     rng = np.random.default_rng(seed)
     modelled = [spec for c in dear for spec in specs(c, c.fun(problem.minimizer))]
     while not finished:
         try:
-            Egor(np.array(problem.bounds, dtype=float), cstr_specs=modelled or None).minimize(
+            Egor(bounds, cstr_specs=modelled or None, trego=trego).minimize(
                 outputs,
                 fcstrs=[(row.dot, lambda _, row=row: row) for c in free for row in c.A],
                 fcstr_specs=[spec for c in free for spec in specs(c, c.lb)],
-                max_iters=EGOBOX_CALLS,
+                max_iters=int(meter.budget),
                 seed=int(rng.integers(2**31)),
                 stop_on_error=True,
             )
@@ -192,4 +194,5 @@ GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
     "mlsl": _mlsl,
 }
 PEERS = GRADIENT_PEERS | {"skopt": _skopt, "optuna": _optuna, "pybads": _bads}
+PEERS["trego"] = partial(_egobox, trego=True)
 CONSTRAINED_PEERS = {"slsqp": _constrained_slsqp, "cobyqa": _cobyqa, "egobox": _egobox}
