@@ -31,6 +31,7 @@ from lago._problem.constraints import read_constraints
 from lago._problem.design import ENDLESS, Design, read_design_size
 from lago._problem.labelled import check_rows
 from lago._problem.space import Constraint, Point, Space, SpaceTask
+from lago.strategies._acquisition_search import default_candidates
 from lago.surrogates import Regressor
 
 _LIES: dict[str | None, Callable[[Array], Any] | None] = {
@@ -173,7 +174,7 @@ class Optimizer:
         return (
             "lbfgs" if climbs else "sampling",
             dict(self.specs["args"].get("acq_optimizer_kwargs") or {}),
-            n_points or 150 + 15 * self._search.space.n_columns,
+            n_points or default_candidates(self._search.space.n_columns),
         )
 
     def _follow_search_options(self) -> None:

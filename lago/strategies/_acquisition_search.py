@@ -24,6 +24,11 @@ _NOISY_EI_TURN = 2
 _N_WALKED = 4
 
 
+def default_candidates(n_dims: int) -> int:
+    # Each costs time in proportion to d, so more of them would make a step quadratic in it.
+    return 150 + 15 * min(n_dims, 20)
+
+
 @frozen(kw_only=True)
 class AcquisitionSearch(GlobalProposer):
     """Proposes the maximiser of an acquisition. Whichever that is, the gain reported is EI.
@@ -34,7 +39,7 @@ class AcquisitionSearch(GlobalProposer):
     Attributes:
         acquisition: `EI()`, `PI()`, `LCB()`, or any function of the arrays mean and deviation
             and the best value that returns an array of scores, higher being better.
-        n_candidates: How many points are scored; by default 150 + 15·d.
+        n_candidates: How many points are scored; by default 150 + 15·d, and at most 450.
         n_starts: How many of the best then climb the score's gradient, all at once.
         n_climbs: The steps of that climb; 0 only samples.
         per_second: Subtract the logarithm of the expected duration from the score, which
@@ -114,7 +119,7 @@ class AcquisitionSearch(GlobalProposer):
         return next((x for x in ranked if run.is_open(x)), None)
 
     def _n_candidates(self, run: Run) -> int:
-        return self.n_candidates or 150 + 15 * run.task.n_dims
+        return self.n_candidates or default_candidates(run.task.n_dims)
 
     def _score(self, mean: Array, std: Array, best: float) -> Array:
         scores = np.asarray(self.acquisition(mean, std, best), dtype=float)

@@ -12,10 +12,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 
 from lago._core.posterior import Posterior
 from lago._core.records import Array
-from lago.surrogates._kernel import MaternKernel
+from lago.surrogates._kernel import MaternKernel, total
 from lago.surrogates._likelihood import NUGGET, Hyperparameters, fit_trend, signal_variance
 from lago.surrogates._linalg import extend, solve, with_nugget
-from lago.surrogates._observations import Observations, trend_basis, trend_slopes
+from lago.surrogates._observations import Observations, slope_columns, trend_basis, trend_slopes
 
 
 def _regressor(
@@ -41,8 +41,10 @@ def _factor(
         factor = np.asfortranarray(_regressor(kernel, diagonal, points, rows.heights).L_)
     if not rows.slopes.size:
         return factor
-    cross = -rows.slope_columns(kernel.derivatives(points, rows.slope_points, 1)[1])
-    corner = -rows.slope_block(kernel.derivatives(rows.slope_points, rows.slope_points, 2)[2])
+    axes, sloped = rows.continuous, rows.slope_points
+    cross = slope_columns(total(part.slopes() for part in kernel.parts(points, sloped))[axes])
+    corner = total(part.curvatures(axes) for part in kernel.parts(sloped, sloped))[axes]
+    corner = slope_columns(corner).reshape(rows.slopes.size, -1)
     return extend(factor, cross, with_nugget(corner, nugget))
 
 
@@ -95,15 +97,23 @@ class GPPosterior(Posterior):
         diagonal = self.nugget + settings.noise_ratio
         return _regressor(settings.kernel, diagonal, rows.points, residuals)
 
-    def _covariances(self, points: Array, order: int) -> list[Array]:
-        """Between `points` and the rows, with derivatives in `points`: (d, ..., n, rows)."""
+    def _covariance(self, points: Array) -> Array:
+        """Between `points` and the rows, (n, rows)."""
         kernel, rows = self.hyperparameters.kernel, self.rows
-        with_values = kernel.derivatives(points, rows.points, order)
-        if not rows.slopes.size:
-            return with_values
-        with_slopes = kernel.derivatives(points, rows.slope_points, order + 1)[1:]
-        pairs = zip(with_values, with_slopes, strict=True)
-        return [np.concatenate([v, -rows.slope_columns(s)], axis=-1) for v, s in pairs]
+        blocks = [kernel(points, rows.points)]
+        if rows.slopes.size:
+            slopes = total(part.slopes() for part in kernel.parts(points, rows.slope_points))
+            blocks.append(slope_columns(slopes[rows.continuous]))
+        return np.hstack(blocks)
+
+    def _covariance_slopes(self, points: Array) -> Array:
+        """Its gradient in `points`, (d, n, rows)."""
+        kernel, rows = self.hyperparameters.kernel, self.rows
+        blocks = [total(part.slopes() for part in kernel.parts(points, rows.points))]
+        if rows.slopes.size:
+            parts = kernel.parts(points, rows.slope_points)
+            blocks.append(slope_columns(total(part.curvatures(rows.continuous) for part in parts)))
+        return np.concatenate(blocks, axis=-1)
 
     def _mean(self, points: Array, covariance: Array) -> Array:
         return self.rows.best + (trend_basis(points) @ self.trend + covariance @ self.weights)
@@ -114,20 +124,20 @@ class GPPosterior(Posterior):
         return np.sqrt(np.maximum(1 - explained - self.nugget, 1e-32))
 
     def mean(self, points: Array) -> Array:
-        return self._mean(points, self._covariances(points, 0)[0])
+        return self._mean(points, self._covariance(points))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        covariance = self._covariances(points, 0)[0]
+        covariance = self._covariance(points)
         spread = self._spread(solve(self.factor, covariance.T))
         return self._mean(points, covariance), self.deviation * spread
 
     def predict_with_gradients(self, points: Array) -> tuple[Array, Array, Array, Array]:
-        covariance, slopes = self._covariances(points, 1)
+        covariance, slopes = self._covariance(points), self._covariance_slopes(points)
         whitened = solve(self.factor, covariance.T)
         spread = self._spread(whitened)
         influence = solve(self.factor, whitened, transposed=True).T
         factor = (spread > 1e-16) / -spread
-        spread_gradient = (influence * slopes).sum(axis=-1).T * factor[:, None]
+        spread_gradient = np.einsum("ar,iar->ai", influence, slopes) * factor[:, None]
         return (
             self._mean(points, covariance),
             self.deviation * spread,
@@ -136,11 +146,15 @@ class GPPosterior(Posterior):
         )
 
     def mean_hessian(self, x: Array) -> Array:
-        covariance, slopes, curvatures = self._covariances(x[None], 2)
-        hessian = curvatures[:, :, 0] @ self.weights + np.diag(2 * self.trend[1 + len(x) :])
-        height = float(self._mean(x[None], covariance)[0]) - self.rows.best
-        knee = self.hyperparameters.knee
-        gradient = trend_slopes(x[None])[0] @ self.trend + slopes[:, 0] @ self.weights
+        kernel, knee, rows = self.hyperparameters.kernel, self.hyperparameters.knee, self.rows
+        n, hessian = len(rows.points), np.diag(2 * self.trend[1 + len(x) :])
+        for part in kernel.parts(x[None], rows.points):
+            hessian += part.hessian(self.weights[None, :n], rows.continuous)
+        for part in kernel.parts(x[None], rows.slope_points) if rows.slopes.size else ():
+            weights = self.weights[n:].reshape(len(rows.slopes), 1, -1)
+            hessian -= part.hessian(weights, rows.continuous)
+        mean, _, (gradient,), _ = self.predict_with_gradients(x[None])
+        height = float(mean[0]) - rows.best
         stretch = np.exp(np.clip(height / knee, 0, 100))
         # At the best point itself, take the side above the warp's junction.
         bend = np.outer(gradient / knee, gradient) * (height > -1e-6 * self.deviation)

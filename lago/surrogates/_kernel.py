@@ -1,4 +1,4 @@
-"""A Matérn kernel with closed-form derivatives up to the third.
+"""A Matérn kernel, as a joint part plus an additive one, with closed-form derivatives.
 
 For offsets δ = a - b, with w = 2ν/ℓ², p = w δ and t² = Σ w δ², a Matérn kernel is a function
 φ(t). Writing D for (1/t) d/dt, its derivatives in δ are
@@ -7,78 +7,212 @@ For offsets δ = a - b, with w = 2ν/ℓ², p = w δ and t² = Σ w δ², a Mat�
     ∂i∂j k = D²φ p_i p_j + Dφ w_i [i=j]
     ∂i∂j∂k k = D³φ p_i p_j p_k + D²φ (w_i [i=j] p_k + its two permutations)
 
-A list `k` of such tensors has shapes (a, b), (d, a, b), (d, d, a, b) and (d, d, d, a, b): NumPy
-is fastest with the long axes last.
+The likelihood's gradient and the mean's Hessian need only weighted sums of these, which are
+taken term by term. Arrays end in the axes (a, b): NumPy is fastest with the long axes last.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Kernel, NormalizedKernelMixin, StationaryKernelMixin
 
-from lago._core.records import Array
+from lago._core.records import Array, Mask
 
 # Temporary arrays of this many numbers stay in the cache.
-_CHUNK = 15_000
+_TILE = 15_000
 
 
-def _profile(t: Array, nu: float, order: int) -> list[Array]:
-    """φ, Dφ, ... up to D^order φ."""
-    if nu == 2.5:
-        decay = np.exp(-np.log(3) - t)
-        terms = [(3 + t * (3 + t)) * decay]
-        if order > 0:
-            terms.append((-1 - t) * decay)
-        if order > 1:
-            terms.append(decay)
-        if order > 2:
-            # Singular at 0, but it always meets p³.
-            terms.append(decay / -np.maximum(t, 1e-100))
-    else:
-        decay = np.exp(-np.log(15) - t)
-        terms = [(15 + t * (15 + t * (6 + t))) * decay]
-        if order > 0:
-            terms.append((-3 - t * (3 + t)) * decay)
-        if order > 1:
-            terms += [(1 + t) * decay, -decay]
-    return terms
+def _polynomial(t: Array, degree: int) -> Array | float:
+    """The reverse Bessel polynomials θ, for which D (θ_n e⁻ᵗ) = -θ_(n-1) e⁻ᵗ."""
+    match degree:
+        case 3:
+            return 15 + t * (15 + t * (6 + t))
+        case 2:
+            return 3 + t * (3 + t)
+        case 1:
+            return 1 + t
+        case 0:
+            return 1.0
+    # Singular at 0, but it always meets p³.
+    return 1 / np.maximum(t, 1e-100)
 
 
-def offsets_between(a: Array, b: Array) -> Array:
-    """δ, (d, a, b)."""
-    return np.ascontiguousarray(a.T)[:, :, None] - np.ascontiguousarray(b.T)[:, None]
+class Part(ABC):
+    """One term of the kernel, between two sets of points. `root` is √w, and `share` is k(0).
+
+    Slopes are taken along the c coordinates in `axes`. The shape of `weights` says what they
+    weigh: values (a, b), slopes (c, a, b), or second derivatives (c, c, a, b).
+    """
+
+    def __init__(self, a: Array, b: Array, root: Array, nu: float, share: float) -> None:
+        # Scaled, and with a row for each coordinate.
+        self.a, self.b = (np.ascontiguousarray((x * root).T) for x in (a, b))
+        self.root, self.degree = root[:, None, None], int(nu)
+        self.height = share / (3 if nu == 2.5 else 15)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """√w δ, (d, a, b)."""
+        return self.a[:, :, None] - self.b[:, None]
+
+    @property
+    @abstractmethod
+    def _radial(self) -> tuple[Array, Array]:
+        """t and e⁻ᵗ."""
+
+    def _phi(self, order: int) -> Array:
+        """D^order φ."""
+        t, decay = self._radial
+        phi: Array = decay * ((-1) ** order * self.height)
+        phi *= _polynomial(t, self.degree - order)
+        return phi
+
+    @abstractmethod
+    def values(self) -> Array:
+        """k, (a, b)."""
+
+    def slopes(self) -> Array:
+        """∂i k, (d, a, b)."""
+        return self._phi(1) * self.offsets * self.root
+
+    @abstractmethod
+    def curvatures(self, axes: Mask) -> Array:
+        """∂i∂j k for j in `axes`, (d, c, a, b)."""
+
+    @abstractmethod
+    def hessian(self, weights: Array, axes: Mask) -> Array:
+        """Of the weighted sum of values or slopes, in the only point of `a`: (d, d)."""
+
+    @abstractmethod
+    def by_scale(self, weights: Array, axes: Mask) -> Array:
+        """The weighted sum's gradient in log ℓ, (d,).
+
+        k depends on δ/ℓ, so d/dlog ℓ_i is -δ_i ∂i, less 1 for each derivative along i.
+        Weights of second derivatives must be symmetric, as a covariance of slopes is.
+        """
 
 
-def _joint(scaled: Array, root: Array, nu: float, order: int) -> list[Array]:
-    """One Matérn of all coordinates, from √w δ and √w."""
-    phi = _profile(np.sqrt(np.einsum("iab,iab->ab", scaled, scaled)), nu, order)
-    k = [phi[0]]
-    if order > 0:
-        p = scaled * root
-        k.append(phi[1] * p)
-    if order > 1:
-        pp, w = p[:, None] * p, np.eye(len(p))[:, :, None, None] * root**2
-        k.append(phi[2] * pp + phi[1] * w)
-    if order > 2:
-        wp = w[:, :, None] * (phi[2] * p)
-        k.append(pp[:, :, None] * (phi[3] * p) + wp + wp.swapaxes(1, 2) + wp.swapaxes(0, 2))
-    return k
+class Joint(Part):
+    """One Matérn of all coordinates."""
+
+    @cached_property
+    def _radial(self) -> tuple[Array, Array]:
+        # A matrix product would be faster, but cancels between near points.
+        t = cdist(self.a.T.copy(), self.b.T.copy())
+        return t, np.exp(-t)
+
+    def values(self) -> Array:
+        return self._phi(0)
+
+    def curvatures(self, axes: Mask) -> Array:
+        p = self.offsets * self.root
+        k = p[:, None] * (self._phi(2) * p[axes])
+        k[axes, np.arange(k.shape[1])] += self._phi(1) * self.root[axes] ** 2
+        return k
+
+    def hessian(self, weights: Array, axes: Mask) -> Array:
+        order, p, w = weights.ndim - 2, (self.offsets * self.root)[:, 0], self.root[:, 0] ** 2
+        mixed = np.zeros((len(p), len(p)))
+        if order:
+            mixed[axes] = (w[axes] * (weights * self._phi(2))[:, 0]) @ p.T
+            weights = (weights[:, 0] * p[axes]).sum(axis=0)
+        diagonal = np.diag(w[:, 0] * (weights * self._phi(order + 1)).sum())
+        return np.asarray((p * weights * self._phi(order + 2)) @ p.T + diagonal + mixed + mixed.T)
+
+    def by_scale(self, weights: Array, axes: Mask) -> Array:
+        # The lengthscales act through t, and through the factors p and w of a derivative.
+        gradient = np.zeros(len(axes))
+        if weights.ndim == 2:
+            through_t = weights * self._phi(1)
+        elif weights.ndim == 3:
+            linear = weights * (self.offsets * self.root)[axes]
+            through_t = self._phi(2) * linear.sum(axis=0)
+            gradient[axes] = -2 * _dot(linear, self._phi(1))
+        else:
+            p, second = (self.offsets * self.root)[axes], self._phi(2)
+            square = p * np.einsum("ijab,jab->iab", weights, p)
+            diagonal = np.einsum("iiab->iab", weights) * self.root[axes] ** 2
+            through_t = self._phi(3) * square.sum(axis=0) + second * diagonal.sum(axis=0)
+            gradient[axes] = -4 * _dot(square, second) - 2 * _dot(diagonal, self._phi(1))
+        # Σ through_t (a - b)², multiplied out. It cancels most about the heaviest point.
+        origin = self.a[:, [np.abs(through_t).argmax() // through_t.shape[1]]]
+        a, b = self.a - origin, self.b - origin
+        gradient -= a**2 @ through_t.sum(axis=1) + b**2 @ through_t.sum(axis=0)
+        return np.asarray(gradient + 2 * ((a @ through_t) * b).sum(axis=1))
 
 
-def _additive(scaled: Array, root: Array, nu: float, order: int) -> list[Array]:
-    """The mean of one Matérn per coordinate. Only its diagonal derivatives are not zero."""
-    d, axis = len(root), np.arange(len(root))
-    phi = _profile(np.abs(scaled), nu, order)
-    k = [phi[0].sum(axis=0) / d]
-    if order > 0:
-        k.append(phi[1] * scaled * (root / d))
-    if order > 1:
-        k.append(np.zeros((d, *scaled.shape)))
-        k[2][axis, axis] = (phi[2] * scaled**2 + phi[1]) * (root**2 / d)
-    if order > 2:
-        k.append(np.zeros((d, d, *scaled.shape)))
-        k[3][axis, axis, axis] = scaled * (phi[3] * scaled**2 + 3 * phi[2]) * (root**3 / d)
-    return k
+class Additive(Part):
+    """A sum of one Matérn per coordinate. Only its diagonal derivatives are not zero."""
+
+    @cached_property
+    def _radial(self) -> tuple[Array, Array]:
+        t = np.abs(self.offsets)
+        return t, np.exp(-t)
+
+    def _tiles(self) -> Iterator[tuple[slice, slice, Array, Array]]:
+        """`_radial` for a few coordinates and rows at a time: most of a step's time goes here."""
+        n_rows = max(_TILE // max(self.b.shape[1], 1), 1)
+        n_axes = max(n_rows // max(self.a.shape[1], 1), 1)
+        # Short of overflow, e⁻ᵗ is the lesser of eᵃ and eᵇ over the greater: no exp for each pair.
+        divides = all(np.abs(x).max(initial=0) < 700 for x in (self.a, self.b))
+        grown = (np.exp(self.a), np.exp(self.b)) if divides else None
+        for row in range(0, self.a.shape[1], n_rows):
+            for axis in range(0, len(self.a), n_axes):
+                axes, rows = slice(axis, axis + n_axes), slice(row, row + n_rows)
+                t = np.abs(self.a[axes, rows, None] - self.b[axes, None])
+                if grown:
+                    a, b = grown[0][axes, rows, None], grown[1][axes, None]
+                    yield axes, rows, t, np.minimum(a, b) / np.maximum(a, b)
+                else:
+                    yield axes, rows, t, np.exp(-t)
+
+    def _diagonal(self, order: int) -> Array:
+        """∂i^order k, (d, a, b)."""
+        s = self.offsets
+        if order == 1:
+            return self.slopes()
+        if order == 2:
+            return (self._phi(2) * s**2 + self._phi(1)) * self.root**2
+        return s * (self._phi(3) * s**2 + 3 * self._phi(2)) * self.root**3
+
+    def values(self) -> Array:
+        k = np.zeros((self.a.shape[1], self.b.shape[1]))
+        for _, rows, t, decay in self._tiles():
+            k[rows] += np.einsum("iab,iab->ab", _polynomial(t, self.degree), decay)
+        return self.height * k
+
+    def curvatures(self, axes: Mask) -> Array:
+        diagonal = self._diagonal(2)[axes]
+        k = np.zeros((len(axes), *diagonal.shape))
+        k[axes, np.arange(len(diagonal))] = diagonal
+        return k
+
+    def hessian(self, weights: Array, axes: Mask) -> Array:
+        diagonal, along = np.zeros(len(axes)), axes | (weights.ndim == 2)
+        diagonal[along] = (weights * self._diagonal(weights.ndim)[along]).sum(axis=(1, 2))
+        return np.diag(diagonal)
+
+    def by_scale(self, weights: Array, axes: Mask) -> Array:
+        order, gradient = weights.ndim - 2, np.zeros(len(axes))
+        if order == 0:
+            for some, rows, t, decay in self._tiles():
+                each = _polynomial(t, self.degree - 1) * decay * t * t
+                gradient[some] += self.height * _dot(each, weights[rows])
+            return gradient
+        weights = np.einsum("iiab->iab", weights) if order == 2 else weights
+        each = self.offsets / self.root * self._diagonal(order + 1) + order * self._diagonal(order)
+        gradient[axes] = -np.einsum("iab,iab->i", each[axes], weights)
+        return gradient
+
+
+def _dot(stack: Array, matrix: Array) -> Array:
+    """Σ_ab stack_iab matrix_ab."""
+    return stack.reshape(len(stack), -1) @ matrix.ravel()
 
 
 class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # type: ignore[misc]
@@ -93,7 +227,7 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
         self.additive_ratio = additive_ratio
 
     def __call__(self, X: Array, Y: Array | None = None, eval_gradient: bool = False) -> Any:
-        values = self.derivatives(X, X if Y is None else Y, 0)[0]
+        values = total(part.values() for part in self.parts(X, X if Y is None else Y))
         # scikit-learn has no hyperparameter to tune here.
         return (values, np.empty((*values.shape, 0))) if eval_gradient else values
 
@@ -103,22 +237,17 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
             f"share={self.share:.3g}, additive_ratio={self.additive_ratio:.3g})"
         )
 
-    def parts(self, a: Array, b: Array, order: int) -> list[list[Array]]:
-        """The unweighted derivatives of the joint part and, if it has a share, the additive."""
+    def parts(self, a: Array, b: Array) -> list[Part]:
+        """The joint part and, if it has a share, the additive one."""
         root = np.sqrt(2 * self.nu) / self.length_scale
-        scaled, root = offsets_between(a * root, b * root), root[:, None, None]
-        parts = [_joint(scaled, root, self.nu, order)]
+        parts: list[Part] = [Joint(a, b, root, self.nu, 1 - self.share)]
         if self.share:
-            ratio = 1 / self.additive_ratio
-            parts.append(_additive(scaled * ratio, root * ratio, self.nu, order))
+            parts.append(
+                Additive(a, b, root / self.additive_ratio, self.nu, self.share / len(root))
+            )
         return parts
 
-    def blend(self, parts: list[Array]) -> Array:
-        return (1 - self.share) * parts[0] + self.share * parts[1] if self.share else parts[0]
 
-    def derivatives(self, a: Array, b: Array, order: int) -> list[Array]:
-        rows = max(1, _CHUNK // max(b.size, 1))
-        if len(a) <= rows:
-            return [self.blend(list(same)) for same in zip(*self.parts(a, b, order), strict=True)]
-        chunks = [self.derivatives(a[i : i + rows], b, order) for i in range(0, len(a), rows)]
-        return [np.concatenate(same, axis=-2) for same in zip(*chunks, strict=True)]
+def total(terms: Iterable[Array]) -> Array:
+    """The sum over the parts, in the first one's memory."""
+    return reduce(iadd, terms)

@@ -17,9 +17,9 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from lago._core.records import Array
-from lago.surrogates._kernel import MaternKernel, offsets_between
+from lago.surrogates._kernel import MaternKernel, Part
 from lago.surrogates._linalg import cholesky, inverse, solve, with_nugget
-from lago.surrogates._observations import Observations
+from lago.surrogates._observations import Observations, slope_columns
 
 NUGGET = 1e-12
 # The fit is only a ranking of hyperparameters, and a larger nugget keeps it smooth.
@@ -37,6 +37,29 @@ class Hyperparameters:
     n_trend: int  # Leading columns of the trend basis in use
     level: float | None  # The prior mean, where it is fixed
     deviation_bounds: tuple[float, float]  # Of the signal, in the objective's units
+
+
+class _Term:
+    """One part of the rows' covariance: between values, then values and slopes, then slopes."""
+
+    def __init__(self, rows: Observations, *blocks: Part) -> None:
+        self.rows, self.blocks = rows, blocks
+        self.matrix, axes = blocks[0].values(), rows.continuous
+        if rows.slopes.size:
+            cross = slope_columns(blocks[1].slopes()[axes])
+            corner = slope_columns(blocks[2].curvatures(axes)[axes]).reshape(rows.slopes.size, -1)
+            self.matrix = np.block([[self.matrix, cross], [cross.T, corner]])
+
+    def by_scale(self, weights: Array) -> Array:
+        """The gradient of Σ weights · matrix in log ℓ."""
+        n, (c, m), axes = len(self.rows.points), self.rows.slopes.shape, self.rows.continuous
+        gradient = self.blocks[0].by_scale(weights[:n, :n], axes)
+        if c * m:
+            cross = weights[:n, n:].reshape(n, c, m).swapaxes(0, 1)
+            corner = weights[n:, n:].reshape(c, m, c, m).swapaxes(1, 2)
+            gradient -= 2 * self.blocks[1].by_scale(cross, axes)
+            gradient -= self.blocks[2].by_scale(corner, axes)
+        return gradient
 
 
 @frozen(eq=False, slots=False)
@@ -131,73 +154,39 @@ class Likelihood:
             return (np.sqrt(self.noise / noise_ratio),) * 2
         return self.deviation_bounds
 
-    def _factorise(
-        self, theta: Array, order: int
-    ) -> tuple[MaternKernel, float, list[list[list[Array]]], Array]:
-        """Also each part's tensors between values, values and slopes, and slopes."""
+    def _factorise(self, theta: Array) -> tuple[MaternKernel, float, list[_Term], Array]:
         rows = self.rows
         kernel, noise_ratio = self._unpack(theta)
-        blocks = [kernel.parts(rows.points, rows.points, order)]
-        matrix = kernel.blend([k[0] for k in blocks[0]]) + noise_ratio * np.eye(len(rows.points))
+        blocks = [kernel.parts(rows.points, rows.points)]
         if rows.slopes.size:
-            blocks.append(kernel.parts(rows.points, rows.slope_points, order + 1))
-            blocks.append(kernel.parts(rows.slope_points, rows.slope_points, order + 2))
-            cross = -rows.slope_columns(kernel.blend([k[1] for k in blocks[1]]))
-            corner = -rows.slope_block(kernel.blend([k[2] for k in blocks[2]]))
-            matrix = np.vstack([np.hstack([matrix, cross]), np.hstack([cross.T, corner])])
-        return kernel, noise_ratio, blocks, cholesky(with_nugget(matrix, _FIT_NUGGET))
+            blocks += [kernel.parts(a, rows.slope_points) for a in (rows.points, rows.slope_points)]
+        terms = [_Term(rows, *parts) for parts in zip(*blocks, strict=True)]
+        matrix = sum((term.matrix for term in terms[1:]), terms[0].matrix.copy())
+        each = np.arange(len(rows.points))
+        matrix[each, each] += noise_ratio
+        return kernel, noise_ratio, terms, cholesky(with_nugget(matrix, _FIT_NUGGET))
 
     def loss(self, theta: Array) -> float:
-        _, noise_ratio, _, factor = self._factorise(theta, 0)
+        _, noise_ratio, _, factor = self._factorise(theta)
         return self._profile(factor, noise_ratio)[0] + self._prior(theta)[0]
 
     def loss_and_gradient(self, theta: Array) -> tuple[float, Array]:
-        kernel, noise_ratio, blocks, factor = self._factorise(theta, 1)
+        kernel, noise_ratio, terms, factor = self._factorise(theta)
         loss, residual, _, _ = self._profile(factor, noise_ratio)
         alpha = solve(factor, residual, transposed=True)
         # The loss changes by Σ weights · dK.
         weights = (inverse(factor) - alpha[:, None] * alpha) / 2
-        contracted = [self._contract(weights, list(part)) for part in zip(*blocks, strict=True)]
-        totals, by_scale = zip(*contracted, strict=True)
-        scales = kernel.blend(list(by_scale))
-        gradient = list(scales) if self.anisotropic else [scales.sum()]
+        by_scale = np.array([term.by_scale(weights) for term in terms])
+        gradient = list(by_scale.sum(axis=0)) if self.anisotropic else [by_scale.sum()]
         if self.additive:
-            share = kernel.share
-            gradient += [share * (1 - share) * (totals[1] - totals[0]), share * by_scale[1].sum()]
+            joint, additive = (np.vdot(weights, term.matrix) for term in terms)
+            gradient += [(1 - kernel.share) * additive - kernel.share * joint, by_scale[1].sum()]
         if self.noise is not None:
             gradient.append(noise_ratio * weights.diagonal()[: len(self.rows.points)].sum())
             if isinstance(self.noise, float):
                 gradient[-1] += (residual @ residual - len(residual)) / 2
         penalty, pull = self._prior(theta)
         return loss + penalty, np.array(gradient) + pull
-
-    def _contract(self, weights: Array, blocks: list[list[Array]]) -> tuple[float, Array]:
-        """Σ weights · K for one part of the kernel, and its gradient in log ℓ.
-
-        K depends on δ/ℓ, so d/dlog ℓ_k is -δ_k ∂k, less 1 for each slope along k.
-        """
-        rows, (n, d), m = self.rows, self.rows.points.shape, len(self.rows.slope_points)
-        w, k = weights[:n, :n], blocks[0]
-        total = (w * k[0]).sum()
-        # Σ_ab w_ab ∂k_ab (x_a - x_b), where the summand w ∂k is antisymmetric.
-        by_scale = -2 * (np.einsum("ab,kab->ka", w, k[1]) * rows.points.T).sum(axis=1)
-        if rows.slopes.size:
-            c, chosen = len(rows.slopes), rows.continuous
-            w, k = np.zeros((d, n, m)), blocks[1]
-            w[chosen] = -2 * weights[:n, n:].reshape(n, c, m).swapaxes(0, 1)
-            along = np.einsum("iab,iab->i", w, k[1])
-            offsets = offsets_between(rows.points, rows.slope_points)
-            by_scale -= along + (np.einsum("iab,kiab->kab", w, k[2]) * offsets).sum(axis=(1, 2))
-            total += along.sum()
-
-            w, k = np.zeros((d, d, m, m)), blocks[2]
-            w[np.ix_(chosen, chosen)] = -weights[n:, n:].reshape(c, m, c, m).swapaxes(1, 2)
-            along = np.einsum("ijab,ijab->i", w, k[2])
-            offsets = offsets_between(rows.slope_points, rows.slope_points)
-            third = np.einsum("ijab,kijab->kab", w, k[3])
-            by_scale -= 2 * along + (third * offsets).sum(axis=(1, 2))
-            total += along.sum()
-        return float(total), by_scale
 
     def maximise(self, previous: Array | None) -> Hyperparameters:
         """Polish the previous optimum, or the best of a few fixed starts if that is close."""
@@ -219,7 +208,7 @@ class Likelihood:
         if not results:
             raise FloatingPointError("the likelihood is not finite")
         theta = min(results, key=lambda result: result.fun).x
-        kernel, noise_ratio, _, factor = self._factorise(theta, 0)
+        kernel, noise_ratio, _, factor = self._factorise(theta)
         _, _, knee, n_trend = self._profile(factor, noise_ratio)
         if kernel.share < _MIN_SHARE:
             kernel = MaternKernel(kernel.length_scale, self.nu)

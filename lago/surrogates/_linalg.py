@@ -21,7 +21,9 @@ def solve(factor: Array, right: Array, transposed: bool = False) -> Array:
 def inverse(factor: Array) -> Array:
     """(L Lᵀ)⁻¹."""
     lower = lapack.dpotri(factor, lower=True)[0]
-    return np.asarray(lower + lower.T - np.diag(lower.diagonal()))
+    whole = np.add(lower, lower.T, order="C")
+    np.fill_diagonal(whole, lower.diagonal())
+    return np.asarray(whole)
 
 
 def extend(factor: Array, cross: Array, corner: Array) -> Array:
@@ -37,5 +39,6 @@ def extend(factor: Array, cross: Array, corner: Array) -> Array:
 
 
 def with_nugget(matrix: Array, nugget: float) -> Array:
-    """Relative to each diagonal entry, since slopes and values differ in scale."""
-    return matrix + np.diag(nugget * matrix.diagonal())
+    """Relative to each diagonal entry, since slopes and values differ in scale. In place."""
+    np.fill_diagonal(matrix, matrix.diagonal() + nugget * matrix.diagonal())
+    return matrix

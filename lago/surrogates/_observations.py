@@ -76,13 +76,14 @@ class Observations:
         slopes = trend_slopes(self.slope_points).swapaxes(0, 1)[self.continuous]
         return np.vstack([trend_basis(self.points), slopes.reshape(-1, slopes.shape[-1])])
 
-    def slope_columns(self, tensor: Array) -> Array:
-        """From (d, ..., m) to one column per slope, (..., c·m)."""
-        return np.concatenate(tensor[self.continuous], axis=-1)
 
-    def slope_block(self, tensor: Array) -> Array:
-        """From (d, d, m, m) to (c·m, c·m)."""
-        return self.slope_columns(tensor)[self.continuous].reshape(self.slopes.size, -1)
+def slope_columns(tensor: Array) -> Array:
+    """From (..., c, a, m) to one column per slope, (..., a, c·m).
+
+    A row's slope is a derivative in the kernel's second point, which turns the sign.
+    """
+    *leading, c, a, m = tensor.shape
+    return np.negative(tensor.swapaxes(-3, -2), order="C").reshape(*leading, a, c * m)
 
 
 def trend_basis(points: Array) -> Array:

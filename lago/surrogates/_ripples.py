@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from attrs import evolve
+from scipy.spatial.distance import cdist
 
 from lago._core.records import Evaluation, Task
 
@@ -20,9 +21,11 @@ def without_ripples(data: Sequence[Evaluation], task: Task) -> Sequence[Evaluati
         return data
     points, gradients = np.array([e.x for e in sloped]), np.array([e.gradient for e in sloped])
     values = np.array([e.value for e in sloped])
-    distances = task.distance(points[:, None], points)
-    # No gradient accounts for a change in a discrete coordinate.
-    comparable = (distances > 0) & (distances < np.inf)
+    distances, discrete = cdist(points, points), points[:, ~task.continuous]
+    comparable = distances > 0
+    if discrete.size:
+        # No gradient accounts for a change in a discrete coordinate.
+        comparable &= cdist(discrete, discrete) == 0
     nearest = np.where(comparable, distances, np.inf).argmin(axis=1)
     steps = points[nearest] - points
     predicted = (np.array([gradients, gradients[nearest]]) * steps).sum(axis=-1)
