@@ -5,6 +5,8 @@ extend that factor. Prediction bypasses the regressor, which has no gradients an
 input on every call.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from attrs import frozen
 from sklearn import config_context
@@ -12,10 +14,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 
 from lago._core.posterior import Posterior
 from lago._core.records import Array
-from lago.surrogates._kernel import MaternKernel, total
+from lago.surrogates._kernel import MaternKernel, between_slopes, slope_columns, total, with_slopes
 from lago.surrogates._likelihood import NUGGET, Hyperparameters, fit_trend, signal_variance
-from lago.surrogates._linalg import extend, solve, with_nugget
-from lago.surrogates._observations import Observations, slope_columns, trend_basis, trend_slopes
+from lago.surrogates._linalg import cholesky, extend, solve, stacked, with_nugget
+from lago.surrogates._observations import Observations, trend_basis, trend_slopes
 
 
 def _regressor(
@@ -41,11 +43,22 @@ def _factor(
         factor = np.asfortranarray(_regressor(kernel, diagonal, points, rows.heights).L_)
     if not rows.slopes.size:
         return factor
+
+    # The slopes' rows of the factor under the shared values, and their covariance given those.
     axes, sloped = rows.continuous, rows.slope_points
-    cross = slope_columns(total(part.slopes() for part in kernel.parts(points, sloped))[axes])
-    corner = total(part.curvatures(axes) for part in kernel.parts(sloped, sloped))[axes]
-    corner = slope_columns(corner).reshape(rows.slopes.size, -1)
-    return extend(factor, cross, with_nugget(corner, nugget))
+    if previous is not None and shared and np.array_equal(previous.rows.slope_points, sloped):
+        below, rest = np.hsplit(previous.factor[len(previous.rows.points) :], [shared])
+        corner = rest @ rest.T
+    else:
+        shared, below = 0, np.empty((rows.slopes.size, 0))
+        corner = with_nugget(between_slopes(kernel.parts(sloped, sloped), axes), nugget)
+    if shared < len(points):
+        cross = with_slopes(kernel.parts(points[shared:], sloped), axes)
+        cross -= factor[shared:, :shared] @ below.T
+        added = solve(factor[shared:, shared:], cross).T
+        corner -= added @ added.T
+        below = np.hstack([below, added])
+    return stacked(factor, below, cholesky(corner))
 
 
 @frozen(eq=False)
@@ -97,23 +110,18 @@ class GPPosterior(Posterior):
         diagonal = self.nugget + settings.noise_ratio
         return _regressor(settings.kernel, diagonal, rows.points, residuals)
 
-    def _covariance(self, points: Array) -> Array:
-        """Between `points` and the rows, (n, rows)."""
+    def _covariances(self, points: Array) -> Iterator[Array]:
+        """Between `points` and the rows, (n, rows); then the gradient in `points`, (d, n, rows)."""
         kernel, rows = self.hyperparameters.kernel, self.rows
-        blocks = [kernel(points, rows.points)]
-        if rows.slopes.size:
-            slopes = total(part.slopes() for part in kernel.parts(points, rows.slope_points))
-            blocks.append(slope_columns(slopes[rows.continuous]))
-        return np.hstack(blocks)
-
-    def _covariance_slopes(self, points: Array) -> Array:
-        """Its gradient in `points`, (d, n, rows)."""
-        kernel, rows = self.hyperparameters.kernel, self.rows
-        blocks = [total(part.slopes() for part in kernel.parts(points, rows.points))]
-        if rows.slopes.size:
-            parts = kernel.parts(points, rows.slope_points)
-            blocks.append(slope_columns(total(part.curvatures(rows.continuous) for part in parts)))
-        return np.concatenate(blocks, axis=-1)
+        plain = kernel.parts(points, rows.points)
+        sloped = kernel.parts(points, rows.slope_points) if rows.slopes.size else []
+        block = total(part.values() for part in plain)
+        yield np.hstack([block, with_slopes(sloped, rows.continuous)]) if sloped else block
+        block = total(part.slopes() for part in plain)
+        if sloped:
+            curvatures = total(part.curvatures(rows.continuous) for part in sloped)
+            block = np.concatenate([block, slope_columns(curvatures)], axis=-1)
+        yield block
 
     def _mean(self, points: Array, covariance: Array) -> Array:
         return self.rows.best + (trend_basis(points) @ self.trend + covariance @ self.weights)
@@ -124,15 +132,15 @@ class GPPosterior(Posterior):
         return np.sqrt(np.maximum(1 - explained - self.nugget, 1e-32))
 
     def mean(self, points: Array) -> Array:
-        return self._mean(points, self._covariance(points))
+        return self._mean(points, next(self._covariances(points)))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        covariance = self._covariance(points)
+        covariance = next(self._covariances(points))
         spread = self._spread(solve(self.factor, covariance.T))
         return self._mean(points, covariance), self.deviation * spread
 
     def predict_with_gradients(self, points: Array) -> tuple[Array, Array, Array, Array]:
-        covariance, slopes = self._covariance(points), self._covariance_slopes(points)
+        covariance, slopes = self._covariances(points)
         whitened = solve(self.factor, covariance.T)
         spread = self._spread(whitened)
         influence = solve(self.factor, whitened, transposed=True).T

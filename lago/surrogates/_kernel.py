@@ -14,6 +14,7 @@ taken term by term. Arrays end in the axes (a, b): NumPy is fastest with the lon
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property, reduce
+from itertools import product
 from operator import iadd
 from typing import Any
 
@@ -25,21 +26,21 @@ from lago._core.records import Array, Mask
 
 # Temporary arrays of this many numbers stay in the cache.
 _TILE = 15_000
+# Of θ₁, θ₂ and θ₃, after a leading 1.
+_COEFFICIENTS = {1: (1.0,), 2: (3.0, 3.0), 3: (6.0, 15.0, 15.0)}
 
 
-def _polynomial(t: Array, degree: int) -> Array | float:
-    """The reverse Bessel polynomials θ, for which D (θ_n e⁻ᵗ) = -θ_(n-1) e⁻ᵗ."""
-    match degree:
-        case 3:
-            return 15 + t * (15 + t * (6 + t))
-        case 2:
-            return 3 + t * (3 + t)
-        case 1:
-            return 1 + t
-        case 0:
-            return 1.0
-    # Singular at 0, but it always meets p³.
-    return 1 / np.maximum(t, 1e-100)
+def _polynomial(t: Array, degree: int) -> Array:
+    """The reverse Bessel polynomials θ, for which D (θ_n e⁻ᵗ) = -θ_(n-1) e⁻ᵗ. θ₀ is 1."""
+    if degree < 0:
+        # θ₋₁ is singular at 0, but it always meets p³.
+        return 1 / np.maximum(t, 1e-100)
+    first, *rest = _COEFFICIENTS[degree]
+    value = t + first
+    for coefficient in rest:
+        value *= t
+        value += coefficient
+    return value
 
 
 class Part(ABC):
@@ -51,14 +52,16 @@ class Part(ABC):
 
     def __init__(self, a: Array, b: Array, root: Array, nu: float, share: float) -> None:
         # Scaled, and with a row for each coordinate.
-        self.a, self.b = (np.ascontiguousarray((x * root).T) for x in (a, b))
+        self.a, self.b = (a * root).T.copy(), (b * root).T.copy()
         self.root, self.degree = root[:, None, None], int(nu)
-        self.height = share / (3 if nu == 2.5 else 15)
+        self.height = share / _COEFFICIENTS[self.degree][-1]
 
     @cached_property
-    def offsets(self) -> Array:
-        """√w δ, (d, a, b)."""
-        return self.a[:, :, None] - self.b[:, None]
+    def p(self) -> Array:
+        """w δ, (d, a, b)."""
+        p: Array = self.a[:, :, None] - self.b[:, None]
+        p *= self.root
+        return p
 
     @property
     @abstractmethod
@@ -69,7 +72,8 @@ class Part(ABC):
         """D^order φ."""
         t, decay = self._radial
         phi: Array = decay * ((-1) ** order * self.height)
-        phi *= _polynomial(t, self.degree - order)
+        if order != self.degree:
+            phi *= _polynomial(t, self.degree - order)
         return phi
 
     @abstractmethod
@@ -78,7 +82,7 @@ class Part(ABC):
 
     def slopes(self) -> Array:
         """∂i k, (d, a, b)."""
-        return self._phi(1) * self.offsets * self.root
+        return self._phi(1) * self.p
 
     @abstractmethod
     def curvatures(self, axes: Mask) -> Array:
@@ -110,13 +114,12 @@ class Joint(Part):
         return self._phi(0)
 
     def curvatures(self, axes: Mask) -> Array:
-        p = self.offsets * self.root
-        k = p[:, None] * (self._phi(2) * p[axes])
+        k = self.p[:, None] * (self._phi(2) * self.p[axes])
         k[axes, np.arange(k.shape[1])] += self._phi(1) * self.root[axes] ** 2
         return k
 
     def hessian(self, weights: Array, axes: Mask) -> Array:
-        order, p, w = weights.ndim - 2, (self.offsets * self.root)[:, 0], self.root[:, 0] ** 2
+        order, p, w = weights.ndim - 2, self.p[:, 0], self.root[:, 0] ** 2
         mixed = np.zeros((len(p), len(p)))
         if order:
             mixed[axes] = (w[axes] * (weights * self._phi(2))[:, 0]) @ p.T
@@ -130,11 +133,11 @@ class Joint(Part):
         if weights.ndim == 2:
             through_t = weights * self._phi(1)
         elif weights.ndim == 3:
-            linear = weights * (self.offsets * self.root)[axes]
+            linear = weights * self.p[axes]
             through_t = self._phi(2) * linear.sum(axis=0)
             gradient[axes] = -2 * _dot(linear, self._phi(1))
         else:
-            p, second = (self.offsets * self.root)[axes], self._phi(2)
+            p, second = self.p[axes], self._phi(2)
             square = p * np.einsum("ijab,jab->iab", weights, p)
             diagonal = np.einsum("iiab->iab", weights) * self.root[axes] ** 2
             through_t = self._phi(3) * square.sum(axis=0) + second * diagonal.sum(axis=0)
@@ -151,34 +154,35 @@ class Additive(Part):
 
     @cached_property
     def _radial(self) -> tuple[Array, Array]:
-        t = np.abs(self.offsets)
+        t = np.abs(self.a[:, :, None] - self.b[:, None])
         return t, np.exp(-t)
 
     def _tiles(self) -> Iterator[tuple[slice, slice, Array, Array]]:
         """`_radial` for a few coordinates and rows at a time: most of a step's time goes here."""
-        n_rows = max(_TILE // max(self.b.shape[1], 1), 1)
-        n_axes = max(n_rows // max(self.a.shape[1], 1), 1)
-        # Short of overflow, e⁻ᵗ is the lesser of eᵃ and eᵇ over the greater: no exp for each pair.
-        divides = all(np.abs(x).max(initial=0) < 700 for x in (self.a, self.b))
-        grown = (np.exp(self.a), np.exp(self.b)) if divides else None
-        for row in range(0, self.a.shape[1], n_rows):
-            for axis in range(0, len(self.a), n_axes):
-                axes, rows = slice(axis, axis + n_axes), slice(row, row + n_rows)
-                t = np.abs(self.a[axes, rows, None] - self.b[axes, None])
-                if grown:
-                    a, b = grown[0][axes, rows, None], grown[1][axes, None]
-                    yield axes, rows, t, np.minimum(a, b) / np.maximum(a, b)
-                else:
-                    yield axes, rows, t, np.exp(-t)
+        (d, n), n_axes = self.a.shape, max(_TILE // max(self.b.shape[1], 1), 1)
+        if n * self.b.size <= _TILE:
+            yield slice(None), slice(None), *self._radial
+            return
+        n_rows = max(n_axes // d, 1)
+        # Short of overflow, e⁻ᵗ is the lesser of eᵃ and eᵇ over the greater, at a third the cost.
+        fits = max(np.abs(self.a).max(), np.abs(self.b).max()) < 700
+        powers = (np.exp(self.a), np.exp(self.b)) if fits else None
+        for axis, row in product(range(0, d, n_axes), range(0, n, n_rows)):
+            axes, rows = slice(axis, axis + n_axes), slice(row, row + n_rows)
+            t = np.abs(self.a[axes, rows, None] - self.b[axes, None])
+            if powers:
+                a, b = powers[0][axes, rows, None], powers[1][axes, None]
+                yield axes, rows, t, np.minimum(a, b) / np.maximum(a, b)
+            else:
+                yield axes, rows, t, np.exp(-t)
 
     def _diagonal(self, order: int) -> Array:
         """∂i^order k, (d, a, b)."""
-        s = self.offsets
         if order == 1:
             return self.slopes()
         if order == 2:
-            return (self._phi(2) * s**2 + self._phi(1)) * self.root**2
-        return s * (self._phi(3) * s**2 + 3 * self._phi(2)) * self.root**3
+            return self._phi(2) * self.p**2 + self._phi(1) * self.root**2
+        return self.p * (self._phi(3) * self.p**2 + self._phi(2) * (3 * self.root**2))
 
     def values(self) -> Array:
         k = np.zeros((self.a.shape[1], self.b.shape[1]))
@@ -205,7 +209,7 @@ class Additive(Part):
                 gradient[some] += self.height * _dot(each, weights[rows])
             return gradient
         weights = np.einsum("iiab->iab", weights) if order == 2 else weights
-        each = self.offsets / self.root * self._diagonal(order + 1) + order * self._diagonal(order)
+        each = self.p / self.root**2 * self._diagonal(order + 1) + order * self._diagonal(order)
         gradient[axes] = -np.einsum("iab,iab->i", each[axes], weights)
         return gradient
 
@@ -227,7 +231,10 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
         self.additive_ratio = additive_ratio
 
     def __call__(self, X: Array, Y: Array | None = None, eval_gradient: bool = False) -> Any:
-        values = total(part.values() for part in self.parts(X, X if Y is None else Y))
+        Y = X if Y is None else Y
+        # A part keeps several arrays of its size, which thousands of points cannot afford.
+        bands = np.array_split(X, 1 + len(X) * len(Y) // 500_000)
+        values = np.vstack([total(part.values() for part in self.parts(a, Y)) for a in bands])
         # scikit-learn has no hyperparameter to tune here.
         return (values, np.empty((*values.shape, 0))) if eval_gradient else values
 
@@ -251,3 +258,23 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
 def total(terms: Iterable[Array]) -> Array:
     """The sum over the parts, in the first one's memory."""
     return reduce(iadd, terms)
+
+
+def slope_columns(tensor: Array) -> Array:
+    """From (..., c, a, b) to one column per slope, (..., a, c·b).
+
+    An observed slope is a derivative in the kernel's second point, which turns the sign.
+    """
+    *leading, c, a, b = tensor.shape
+    return np.negative(tensor.swapaxes(-3, -2), order="C").reshape(*leading, a, c * b)
+
+
+def with_slopes(parts: list[Part], axes: Mask) -> Array:
+    """The covariance of values with slopes, (a, c·b)."""
+    return slope_columns(total(part.slopes() for part in parts)[axes])
+
+
+def between_slopes(parts: list[Part], axes: Mask) -> Array:
+    """The covariance of slopes with slopes, (c·a, c·b)."""
+    columns = slope_columns(total(part.curvatures(axes) for part in parts)[axes])
+    return columns.reshape(-1, columns.shape[-1])

@@ -17,9 +17,9 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from lago._core.records import Array
-from lago.surrogates._kernel import MaternKernel, Part
+from lago.surrogates._kernel import MaternKernel, Part, between_slopes, with_slopes
 from lago.surrogates._linalg import cholesky, inverse, solve, with_nugget
-from lago.surrogates._observations import Observations, slope_columns
+from lago.surrogates._observations import Observations
 
 NUGGET = 1e-12
 # The fit is only a ranking of hyperparameters, and a larger nugget keeps it smooth.
@@ -46,8 +46,7 @@ class _Term:
         self.rows, self.blocks = rows, blocks
         self.matrix, axes = blocks[0].values(), rows.continuous
         if rows.slopes.size:
-            cross = slope_columns(blocks[1].slopes()[axes])
-            corner = slope_columns(blocks[2].curvatures(axes)[axes]).reshape(rows.slopes.size, -1)
+            cross, corner = with_slopes([blocks[1]], axes), between_slopes([blocks[2]], axes)
             self.matrix = np.block([[self.matrix, cross], [cross.T, corner]])
 
     def by_scale(self, weights: Array) -> Array:

@@ -5,6 +5,10 @@ from scipy.linalg import lapack
 
 from lago._core.records import Array
 
+# glibc returns freed memory to the system unless it has seen a larger block freed. Without this
+# one, which is never touched, page faults on temporary matrices take a third of a step.
+np.empty(3_000_000)
+
 
 def cholesky(matrix: Array) -> Array:
     factor, info = lapack.dpotrf(matrix, lower=True, clean=True)
@@ -28,13 +32,17 @@ def inverse(factor: Array) -> Array:
 
 def extend(factor: Array, cross: Array, corner: Array) -> Array:
     """The factor of [[L Lᵀ, cross], [crossᵀ, corner]], in O(n²) per new row."""
-    n, added = len(factor), len(corner)
-    if added == 0:
+    if len(corner) == 0:
         return np.asfortranarray(factor)
-    whole = np.zeros((n + added, n + added), order="F")
-    whole[:n, :n] = factor
-    whole[n:, :n] = below = solve(factor, cross).T
-    whole[n:, n:] = cholesky(corner - below @ below.T)
+    below = solve(factor, cross).T
+    return stacked(factor, below, cholesky(corner - below @ below.T))
+
+
+def stacked(top: Array, below: Array, corner: Array) -> Array:
+    """[[top, 0], [below, corner]], in LAPACK's order."""
+    n = len(top)
+    whole = np.zeros((n + len(corner),) * 2, order="F")
+    whole[:n, :n], whole[n:, :n], whole[n:, n:] = top, below, corner
     return whole
 
 

@@ -77,15 +77,6 @@ class Observations:
         return np.vstack([trend_basis(self.points), slopes.reshape(-1, slopes.shape[-1])])
 
 
-def slope_columns(tensor: Array) -> Array:
-    """From (..., c, a, m) to one column per slope, (..., a, c·m).
-
-    A row's slope is a derivative in the kernel's second point, which turns the sign.
-    """
-    *leading, c, a, m = tensor.shape
-    return np.negative(tensor.swapaxes(-3, -2), order="C").reshape(*leading, a, c * m)
-
-
 def trend_basis(points: Array) -> Array:
     """A constant, each coordinate and its square, (n, 1 + 2d)."""
     centred = points - 0.5
