@@ -100,7 +100,11 @@ def _parser() -> argparse.ArgumentParser:
     command("noise", "noisy objectives, against gp_minimize", 10)
     sleeping = command("parallel", "one worker against eight", 5)
     sleeping.add_argument("--seconds", type=float, default=1.0, help="the mean duration of a call")
+    slots = command("dask", "the busy share of 8 Dask slots, in 3-D with free gradients", 3)
+    slots.add_argument("--seconds", type=float, default=0.5, help="the duration of a call")
+    slots.add_argument("--calls", type=_positive, default=300)
     command("overhead", "CPU time per step, against Optuna and scikit-optimize")
+    command("dimensions", "CPU time per step with free gradients in 10-D and 100-D, and Optuna's")
     command("scaling", "time per step against the number of points and of threads")
     command("long-run", "time and memory of 2,100 evaluations in 10-D")
     return parser
@@ -109,6 +113,8 @@ def _parser() -> argparse.ArgumentParser:
 def _report(options: argparse.Namespace) -> str:
     if options.command == "overhead":
         return _overhead.overhead()
+    if options.command == "dimensions":
+        return _overhead.dimensions()
     if options.command == "scaling":
         return _overhead.scaling()
     if options.command == "long-run":
@@ -122,6 +128,8 @@ def _report(options: argparse.Namespace) -> str:
         return _noise.noise(seeds, options.workers)
     if options.command == "parallel":
         return _parallel.parallel(seeds, options.seconds)
+    if options.command == "dask":
+        return _parallel.dask(seeds, options.seconds, options.calls)
     runner = Runner(options.out, options.workers)
     if options.command == "paper":
         return "\n\n".join(SECTIONS[name](runner, seeds) for name in options.sections)

@@ -183,6 +183,11 @@ def _mccormick(x: NDArray[Any]) -> Any:
 
 _ST = -2.903534027771177
 
+
+def rotated_styblinski_tang_in(d: int) -> Problem:
+    return _moved(f"rotated-styblinski-tang-{d}", styblinski_tang, _ST, [_ST] * d, (-5.0, 5.0))
+
+
 TUNING = [
     _moved("rotated-branin", branin, [pi, 2.275], [6.1, -1.4], (-5.0, 10.0)),
     _moved("rotated-rosenbrock-2", rosenbrock, 1, [-1.7, 2.4], (-5.0, 5.0)),

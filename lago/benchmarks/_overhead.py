@@ -12,6 +12,7 @@ import skopt
 from threadpoolctl import threadpool_limits
 
 from lago import Optimizer, lago_minimize
+from lago.benchmarks._more_problems import rotated_styblinski_tang_in
 from lago.benchmarks._paper_problems import styblinski_tang_in
 from lago.benchmarks._peers import optuna_study
 from lago.benchmarks._problem import Problem
@@ -27,19 +28,22 @@ def _data(problem: Problem, n: int) -> tuple[list[list[float]], list[float]]:
 
 
 def _lago(
-    problem: Problem, n: int, clock: Callable[[], float] = time.process_time
+    problem: Problem, n: int, clock: Callable[[], float] = time.process_time, free: bool = False
 ) -> tuple[float, float]:
     """Time per global step, over a stretch that holds a refit; then with local steps' time too.
 
     A local step that refits, or that wins against a global candidate, counts in both.
+    With `free`, every value comes with its gradient.
     """
-    optimizer = Optimizer(problem.bounds, jac="on-request", random_state=0, tol=0)
-    optimizer.tell(*_data(problem, int(0.8 * n)))
+    optimizer = Optimizer(problem.bounds, jac=free or "on-request", random_state=0, tol=0)
+    points, values = _data(problem, int(0.8 * n))
+    optimizer.tell(points, values, grad=list(map(problem.jac, points)) if free else None)
 
     def advance() -> None:
         x = optimizer.ask()
         y = problem.func(x)
-        optimizer.tell(x, y, grad=problem.jac(x) if optimizer.wants_gradient(x, y) else None)
+        wanted = free or optimizer.wants_gradient(x, y)
+        optimizer.tell(x, y, grad=problem.jac(x) if wanted else None)
 
     while len(optimizer.yi) < n:
         advance()
@@ -110,6 +114,26 @@ def overhead() -> str:
     return f"{table(heading, rows)}\n\nOptuna over LAGO, geometric mean: {mean:.1f}."
 
 
+def dimensions() -> str:
+    """With a gradient at each of 500 points, in 10-D and in 100-D."""
+    families = (styblinski_tang_in, rotated_styblinski_tang_in)
+    problems, rows = [family(d) for family in families for d in (10, 100)], []
+    with warnings.catch_warnings(action="ignore"):
+        with threadpool_limits(1):
+            times = 1e3 * np.array([_lago(problem, 500, free=True) for problem in problems])
+        # Before Optuna loads its libraries, which the second thread limit must cover.
+        peak = _peak_megabytes()
+        _optuna(styblinski_tang_in(2), 12)
+        with threadpool_limits(1):
+            optuna = [1e3 * _optuna(problem, 500) for problem in problems]
+    for i, (problem, ours, theirs) in enumerate(zip(problems, times, optuna, strict=True)):
+        cells = (ours, ours / times[i - i % 2], theirs / ours)
+        ms, growth, ratio = (f"{first:.1f} ({second:.1f})" for first, second in cells)
+        rows.append([problem.name, ms, growth, f"{theirs:.0f}", ratio])
+    heading = ["problem", "LAGO (ms)", "over 10-D", "Optuna (ms)", "ratio"]
+    return f"{table(heading, rows)}\n\nPeak memory over LAGO's four runs: {peak:.0f} MB."
+
+
 def scaling() -> str:
     """Wall-clock time per step: with ten times the points, and with BLAS left at its default."""
     problem = styblinski_tang_in(10)
@@ -126,14 +150,18 @@ def scaling() -> str:
     return table(["d, n", "one thread (ms)", "default threads (ms)"], rows)
 
 
-def long_run() -> str:
+def _peak_megabytes() -> float:
     import resource  # Not on Windows
 
+    per_megabyte = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte
+
+
+def long_run() -> str:
     problem, started = styblinski_tang_in(10), time.process_time()
     options: dict[str, Any] = {"n_calls": 2100, "gradient_cost": 0, "tol": 0, "random_state": 1000}
     result = lago_minimize(problem.func, problem.bounds, jac=problem.jac, **options)
-    per_megabyte = 1e6 if sys.platform == "darwin" else 1e3
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte
+    peak = _peak_megabytes()
     return (
         f"Styblinski-Tang 10 with {result.nfev} values and {result.njev} free gradients: "
         f"{time.process_time() - started:.0f} s, peak memory {peak:.0f} MB, "

@@ -3,12 +3,15 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lago import lago_minimize
+from lago._core.extras import needs_extra
 from lago.benchmarks._catalogue import PROBLEMS
+from lago.benchmarks._paper_problems import styblinski_tang_in
 from lago.benchmarks._runner import TARGET
 from lago.benchmarks._tables import table
 
@@ -55,3 +58,40 @@ def parallel(seeds: Sequence[int], seconds: float) -> str:
         speed_up = times[0] / elapsed
         rows.append([workers, f"{elapsed:.0f}", f"{busy:.0%}", f"{solved:.0%}", f"{speed_up:.1f}"])
     return table(["workers", "mean seconds", "busy", "solved", "speed-up"], rows)
+
+
+def _with_gradient(x: list[float], seconds: float) -> tuple[float, Any]:
+    time.sleep(seconds)
+    problem = styblinski_tang_in(len(x))
+    return problem.func(x), problem.jac(x)
+
+
+def dask(seeds: Sequence[int], seconds: float, n_calls: int) -> str:
+    """How busy 8 Dask slots are on Styblinski-Tang 3 with free gradients, over a whole run."""
+    with needs_extra("peers"):
+        from distributed import Client, LocalCluster
+
+    rows = []
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=8, **where) as cluster,
+        Client(cluster) as client,
+    ):
+        # The worker's imports are no part of a run.
+        client.submit(_with_gradient, [0.0] * 3, 0.0).result()
+        for seed in seeds:
+            started, cpu = time.monotonic(), time.thread_time()
+            n = lago_minimize(
+                partial(_with_gradient, seconds=seconds),
+                styblinski_tang_in(3).bounds,
+                jac=True,
+                n_calls=n_calls,
+                tol=0,
+                random_state=seed,
+                executor=client.get_executor(pure=False),
+                n_parallel=8,
+            ).nfev
+            elapsed, cpu = time.monotonic() - started, time.thread_time() - cpu
+            busy = n * seconds / (8 * elapsed)
+            rows.append([seed, n, f"{elapsed:.1f}", f"{1e3 * cpu / n:.1f}", f"{busy:.0%}"])
+    return table(["seed", "evaluations", "seconds", "CPU per step (ms)", "busy"], rows)

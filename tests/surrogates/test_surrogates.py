@@ -15,8 +15,9 @@ from lago import Evaluation, Task
 from lago.presets import paper, paper_grad
 from lago.strategies import EI, LCB, PI
 from lago.surrogates import GaussianProcess
+from lago.surrogates._gp_posterior import GPPosterior
 from lago.surrogates._kernel import MaternKernel
-from lago.surrogates._likelihood import Likelihood
+from lago.surrogates._likelihood import Hyperparameters, Likelihood
 from lago.surrogates._observations import Observations
 from lago.surrogates._ripples import without_ripples
 
@@ -41,6 +42,38 @@ def test_the_kernel_is_scikit_learns_matern(d, seed, nu):
     each = [Matern(0.4 * scales[i], nu=nu)(a[:, [i]], b[:, [i]]) for i in range(d)]
     expected = 0.7 * Matern(scales, nu=nu)(a, b) + 0.3 * np.mean(each, axis=0)
     np.testing.assert_allclose(MaternKernel(scales, nu, 0.3, 0.4)(a, b), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("d", "n", "scale"), [(60, 400, 1.0), (2, 900, 0.01), (2, 900, 1e-4)])
+def test_so_it_is_on_many_near_points_whose_exponentials_may_overflow(d, n, scale):
+    rng = np.random.default_rng(0)
+    b = rng.random((n, d))
+    a = b[:600] + scale * 10 ** rng.uniform(-9, 0, (len(b[:600]), 1)) * rng.normal(size=d)
+    each = sum(Matern(0.4 * scale, nu=2.5)(a[:, [i]], b[:, [i]]) for i in range(d))
+    expected = 0.7 * Matern(scale, nu=2.5)(a, b) + 0.3 * each / d
+    ours = MaternKernel(np.full(d, scale), 2.5, 0.3, 0.4)(a, b)
+    np.testing.assert_allclose(ours, expected, rtol=0, atol=2e-15 / scale)
+
+
+class Mixed(Task):
+    continuous = np.array([True, False, True, True])
+
+
+@pytest.mark.parametrize("nu", [2.5, 3.5])
+def test_the_derivatives_hold_with_a_discrete_coordinate_and_both_parts_of_the_kernel(nu):
+    rows = Observations.of(data(4, 0, 20, 0.5), Mixed.continuous, 100, 100)
+    kernel = MaternKernel(np.array([0.5, 0.7, 0.9, 1.1]), nu, 0.4, 0.6)
+    fixed = Hyperparameters(np.zeros(0), kernel, 0.0, np.inf, 9, None, (0, np.inf))
+    posterior, x = GPPosterior.of(rows, fixed, None), np.random.default_rng(1).random(4)
+
+    def slope(z):
+        return posterior.predict_with_gradients(z[None])[2][0]
+
+    for ours, of in [
+        (slope(x), lambda z: posterior.mean(z[None])[0]),
+        (posterior.mean_hessian(x), slope),
+    ]:
+        np.testing.assert_allclose(ours, central_differences(of, x, 1e-5), rtol=1e-5, atol=1e-5)
 
 
 @settings(max_examples=25)
@@ -85,6 +118,36 @@ def test_the_likelihoods_gradient_matches_finite_differences(d, seed, nu, defaul
     assert loss == pytest.approx(likelihood.loss(theta))
     expected = central_differences(likelihood.loss, theta, 1e-5)
     np.testing.assert_allclose(gradient, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("d", "n", "gap"), [(40, 30, 1.0), (3, 90, 1.0), (3, 30, 1e-3)])
+def test_so_it_does_in_many_dimensions_on_many_points_and_in_a_cluster(d, n, gap):
+    problem, evaluations = Wavy(d, 0), data(d, 0, n, 0.3)
+    near = 0.9 - 0.8 * gap * np.random.default_rng(1).random((4, d))
+    evaluations += [Evaluation(x, problem.in_cube(x)[0]) for x in near]
+    rows = Observations.of(evaluations, np.ones(d, bool), 100, 120)
+    likelihood = Likelihood(rows, 2.5, True, True, False, False, None, (0, np.inf), None)
+    theta = np.random.default_rng(2).uniform(-2, -1, d + 2)
+    expected = central_differences(likelihood.loss, theta, 1e-3)
+    gradient = likelihood.loss_and_gradient(theta)[1]
+    np.testing.assert_allclose(gradient, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("task", [Task(4), Mixed(4)])
+def test_a_factor_that_is_updated_many_times_stays_that_of_the_whole_covariance(task):
+    surrogate, evaluations = GaussianProcess(), data(4, 0, 20, 0.5)
+    posterior, rng = surrogate.fit(evaluations, task, None), np.random.default_rng(0)
+    for step, new in enumerate(data(4, 1, 150, 0.02)):
+        # Values come, some of them close to a slope, and points leave from anywhere.
+        x = evaluations[0].x + 1e-5 * new.x if step % 10 == 0 else new.x
+        evaluations.append(evolve(new, x=x))
+        if step % 7 == 0:
+            del evaluations[rng.integers(len(evaluations) // 2, len(evaluations))]
+        posterior = surrogate.condition(evaluations, task, posterior)
+        fresh = GPPosterior.of(posterior.rows, posterior.hyperparameters, None)
+        ours, whole = (p.factor @ p.factor.T for p in (posterior, fresh))
+        assert posterior.nugget == fresh.nugget
+        np.testing.assert_allclose(ours, whole, rtol=0, atol=1e-13 * whole.max())
 
 
 @given(dims, seeds, smoothness)
@@ -220,8 +283,8 @@ def test_a_change_in_a_discrete_coordinate_is_no_ripple():
         for x in points
     ]
 
-    class Mixed(Task):
+    class HalfDiscrete(Task):
         continuous = np.array([True, False])
 
-    assert without_ripples(data, Mixed(2)) is data
+    assert without_ripples(data, HalfDiscrete(2)) is data
     assert without_ripples(data, Task(2)) is not data
