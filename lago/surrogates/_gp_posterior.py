@@ -14,7 +14,14 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 
 from lago._core.posterior import Posterior
 from lago._core.records import Array
-from lago.surrogates._kernel import MaternKernel, between_slopes, slope_columns, total, with_slopes
+from lago.surrogates._kernel import (
+    MaternKernel,
+    between_slopes,
+    in_bands,
+    slope_columns,
+    total,
+    with_slopes,
+)
 from lago.surrogates._likelihood import NUGGET, Hyperparameters, fit_trend, signal_variance
 from lago.surrogates._linalg import cholesky, extend, solve, stacked, with_nugget
 from lago.surrogates._observations import Observations, trend_basis, trend_slopes
@@ -123,6 +130,9 @@ class GPPosterior(Posterior):
             block = np.concatenate([block, slope_columns(curvatures)], axis=-1)
         yield block
 
+    def _covariance(self, points: Array) -> Array:
+        return in_bands(lambda band: next(self._covariances(band)), points, len(self.factor))
+
     def _mean(self, points: Array, covariance: Array) -> Array:
         return self.rows.best + (trend_basis(points) @ self.trend + covariance @ self.weights)
 
@@ -132,10 +142,10 @@ class GPPosterior(Posterior):
         return np.sqrt(np.maximum(1 - explained - self.nugget, 1e-32))
 
     def mean(self, points: Array) -> Array:
-        return self._mean(points, next(self._covariances(points)))
+        return self._mean(points, self._covariance(points))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        covariance = next(self._covariances(points))
+        covariance = self._covariance(points)
         spread = self._spread(solve(self.factor, covariance.T))
         return self._mean(points, covariance), self.deviation * spread
 

@@ -12,7 +12,7 @@ taken term by term. Arrays end in the axes (a, b): NumPy is fastest with the lon
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, reduce
 from itertools import product
 from operator import iadd
@@ -232,9 +232,7 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
 
     def __call__(self, X: Array, Y: Array | None = None, eval_gradient: bool = False) -> Any:
         Y = X if Y is None else Y
-        # A part keeps several arrays of its size, which thousands of points cannot afford.
-        bands = np.array_split(X, 1 + len(X) * len(Y) // 500_000)
-        values = np.vstack([total(part.values() for part in self.parts(a, Y)) for a in bands])
+        values = in_bands(lambda a: total(part.values() for part in self.parts(a, Y)), X, len(Y))
         # scikit-learn has no hyperparameter to tune here.
         return (values, np.empty((*values.shape, 0))) if eval_gradient else values
 
@@ -253,6 +251,14 @@ class MaternKernel(StationaryKernelMixin, NormalizedKernelMixin, Kernel):  # typ
                 Additive(a, b, root / self.additive_ratio, self.nu, self.share / len(root))
             )
         return parts
+
+
+def in_bands(rows_for: Callable[[Array], Array], points: Array, width: int) -> Array:
+    """A part keeps several arrays of its size, so a large matrix is made in bands of rows."""
+    n_bands = 1 + len(points) * width // 500_000
+    if n_bands == 1:
+        return rows_for(points)
+    return np.vstack([rows_for(band) for band in np.array_split(points, n_bands)])
 
 
 def total(terms: Iterable[Array]) -> Array:
