@@ -5,6 +5,7 @@ from attrs import evolve
 from lago._algorithm.composer import Composer
 from lago.local import TrustRegion
 from lago.strategies import AcquisitionSearch, GammaSelector, LengthscaleFilter
+from lago.strategies._uniform_search import UniformSearch
 from lago.surrogates import GaussianProcess
 
 __all__ = ["paper", "paper_grad"]
@@ -28,7 +29,8 @@ def paper() -> Composer:
     """LAGO with the paper's settings, and none of the default's additions."""
     return Composer(
         surrogate=_paper_surrogate(nu=2.5, max_slopes=0),
-        global_proposer=AcquisitionSearch(n_candidates=500, n_climbs=8, fill_below=0),
+        # A tenth of the paper's candidates and starts, for speed.
+        global_proposer=UniformSearch(n_candidates=1000, n_starts=10, n_climbs=8, fill_below=0),
         local_proposer=TrustRegion(thrifty=False, guard_curvature=False),
         selector=GammaSelector(gamma=1.0, persist=False, other_basins=False),
         data_filter=LengthscaleFilter(nu=0.1, keep_rejected=False),
@@ -44,6 +46,6 @@ def paper() -> Composer:
 def paper_grad() -> Composer:
     """The paper's LAGO-grad: a gradient at every point, and a GP conditioned on them."""
     surrogate = _paper_surrogate(nu=3.5, max_slopes=1500)
-    # Its EI has narrower peaks.
+    # Its EI has narrower peaks, and `UniformSearch` loses the best basin among them.
     search = AcquisitionSearch(n_candidates=1500, n_starts=15, n_climbs=12, fill_below=0)
     return evolve(paper(), surrogate=surrogate, global_proposer=search, gradient_everywhere=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skopt
+from attrs import evolve
 
 from lago import Composer, Evaluation, Optimizer, Region, Request, Result, Status, lago_minimize
 from lago.benchmarks import PROBLEMS
@@ -93,10 +94,11 @@ def test_a_released_optimizer_with_other_strategies_goes_on(released, name):
     assert result.nfev > len(released["points"][name]) + 10 and result.models[-1].predict([[0, 0]])
 
 
-def test_the_released_presets_are_todays(released):
+def test_the_released_presets_are_todays_with_the_search_they_were_stored_with(released):
+    search = AcquisitionSearch(n_candidates=500, n_climbs=8, fill_below=0)
     assert released["presets"] == {
         "default": Composer(),
-        "paper": paper(),
+        "paper": evolve(paper(), global_proposer=search),
         "paper-grad": paper_grad(),
     }
 

@@ -1,40 +1,43 @@
 """The paper's experiments, our figures beside theirs."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from itertools import dropwhile, islice
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from sklearn.gaussian_process.kernels import Matern
 from threadpoolctl import threadpool_limits
 
-from lago import Optimizer
+from lago import Optimizer, lago_minimize
 from lago.benchmarks._catalogue import PROBLEMS
 from lago.benchmarks._runner import Job, Runner
 from lago.benchmarks._tables import expected_cost, median_error, success_rate, table
 from lago.benchmarks._variants import GAMMAS, composer_named
 
+# The paper's mean and deviation.
 _STOPPING_COSTS = {
-    1e-14: 104.22,
-    1e-12: 101.02,
-    1e-10: 96.58,
-    1e-8: 91.20,
-    1e-6: 86.50,
-    1e-4: 77.70,
-    1e-2: 59.74,
-    1e-1: 44.70,
+    1e-14: (104.22, 9.46),
+    1e-12: (101.02, 9.65),
+    1e-10: (96.58, 8.99),
+    1e-8: (91.20, 9.07),
+    1e-6: (86.50, 7.58),
+    1e-4: (77.70, 8.33),
+    1e-2: (59.74, 6.69),
+    1e-1: (44.70, 8.80),
 }
 # The paper's mean and deviation in percent, and the fraction of the seeds that we run.
 _LOCAL_SHARES = {
-    "branin": (6.3, 2.0, 1.0),
+    "branin": (6.3, 2.0, 0.4),
     "perturbed-branin": (6.5, 2.0, 1.0),
-    "styblinski-tang-2": (11.4, 3.8, 1.0),
-    "rosenbrock-2": (17.0, 6.2, 1.0),
-    "levy-2": (2.1, 0.5, 1.0),
-    "rastrigin-2": (3.9, 2.0, 0.4),
-    "griewank-2": (1.9, 0.9, 0.4),
-    "styblinski-tang-5": (1.5, 0.3, 0.06),
-    "styblinski-tang-10": (1.0, 0.2, 0.02),
+    "styblinski-tang-2": (11.4, 3.8, 0.2),
+    "rosenbrock-2": (17.0, 6.2, 0.1),
+    "levy-2": (2.1, 0.5, 0.1),
+    "rastrigin-2": (3.9, 2.0, 0.04),
+    "griewank-2": (1.9, 0.9, 0.04),
+    "styblinski-tang-5": (1.5, 0.3, 0.02),
+    "styblinski-tang-10": (1.0, 0.2, 0.005),
 }
 
 
@@ -46,19 +49,44 @@ def _spread(values: Sequence[float]) -> str:
     return f"{np.mean(values):.1f} ± {np.std(values):.1f}"
 
 
+def stopping_costs(seed: int) -> list[float]:
+    """The cost on Branin under each threshold, from one run: a looser one only ends it sooner."""
+    problem, composer = PROBLEMS["branin"], composer_named("paper")
+    result = lago_minimize(
+        problem.func,
+        problem.bounds,
+        jac=problem.jac,
+        gradient_cost=problem.gradient_cost,
+        n_calls=420,
+        random_state=seed,
+        composer=composer,
+        tol=min(_STOPPING_COSTS),
+    )
+    patience = composer.patience
+    assert patience is not None
+    # The least threshold that S1 and S2 would have passed before each step; NaN in the design.
+    recent = sliding_window_view(result.global_gains, patience).max(axis=1)
+    needed = np.maximum(recent, np.nan_to_num(result.local_gains[patience - 1 :]))
+    spent_before = result.costs[patience - 1 :] - 1
+    return [float(next(iter(spent_before[needed < tol]), result.cost)) for tol in _STOPPING_COSTS]
+
+
 def _stopping(runner: Runner, seeds: Sequence[int]) -> str:
-    jobs = [_whole_run("paper", "branin", None if tol == 1e-12 else tol) for tol in _STOPPING_COSTS]
-    groups, rows = runner.seeded(jobs, seeds), []
-    for (tol, theirs), runs in zip(_STOPPING_COSTS.items(), groups, strict=True):
-        costs = [run["cost"] for run in runs]
-        rows.append([f"{tol:g}", theirs, _spread(costs), f"{np.mean(costs) / theirs - 1:+.0%}"])
+    with ProcessPoolExecutor(runner.workers, initializer=threadpool_limits, initargs=(1,)) as pool:
+        columns = zip(*pool.map(stopping_costs, seeds), strict=True)
+    rows = []
+    for (tol, (mean, deviation)), costs in zip(_STOPPING_COSTS.items(), columns, strict=True):
+        difference = f"{np.mean(costs) / mean - 1:+.0%}"
+        rows.append([f"{tol:g}", f"{mean:.1f} ± {deviation:.1f}", _spread(costs), difference])
     return table(["ε", "paper", "ours", "difference"], rows)
 
 
 def _shares(runner: Runner, seeds: Sequence[int]) -> str:
     rows = []
     for name, (mean, deviation, fraction) in _LOCAL_SHARES.items():
-        chosen = seeds[: max(1, round(fraction * len(seeds)))]
+        if not (chosen := seeds[: round(fraction * len(seeds))]):
+            rows.append([name, 0, f"{mean} ± {deviation}", "not run", "–"])
+            continue
         (runs,) = runner.seeded([_whole_run("paper", name)], chosen)
         steps = [run["steps"] for run in runs]
         shares = [100 * s["local"] / (s["local"] + s["global"]) for s in steps]
