@@ -36,7 +36,8 @@ def solve_within(program: Program, allows: Test) -> tuple[Array, Array, Program]
     normals, offsets = np.zeros((0, len(z))), np.zeros(0)
     # An edge that bends away has its best plane beside the centre.
     if _share_allowed(inside, 0 * z, allows, 2.0) < _BESIDE:
-        z = (1 - _BESIDE) * inside
+        # Not quite through it: on a ridge, the turned rays would mix the two faces' tilts.
+        z = (1 - _BESIDE) * inside + 10 * _TURN * basis @ np.cos(np.arange(basis.shape[1]))
     for turn in range(8 + 4 * len(z)):
         share = 1.0 if allows(z) else _share_allowed(inside, z, allows, 1.0)
         edge = inside + share * (z - inside)

@@ -213,7 +213,9 @@ def _concluded(region: SQPRegion, task: Task) -> SQPRegion:
         region.settled_at is not None
         and abs(region.settled_at - region.centre.value) <= region.tolerance
     ):
-        return region.finished(Ending.STALLED if region.is_feasible else Ending.INFEASIBLE, task)
+        is_blocked = any(region.shortness(region.step_to(e), task) >= 1 for e in region.failed)
+        ending = Ending.BLOCKED if is_blocked else Ending.STALLED
+        return region.finished(ending if region.is_feasible else Ending.INFEASIBLE, task)
     radius = min(0.01 * float(region.frame.sizes(region.centre).max()), 0.01)
     fresh = evolve(
         region, hessian=0 * region.hessian, curvatures=0 * region.curvatures, n_updates=0
