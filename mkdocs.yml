@@ -7,6 +7,7 @@ nav:
   - Coming from scikit-optimize: scikit-optimize.md
   - Gradients and their cost: gradients.md
   - Constraints: constraints.md
+  - Fitting a model: fitting.md
   - Long and parallel runs: long-runs.md
   - Looking at a run: inspecting.md
   - Writing a strategy: strategies.md

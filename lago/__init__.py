@@ -12,6 +12,7 @@ from lago._core.posterior import Posterior
 from lago._core.records import Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago._orders.result import Result, Status
+from lago._solve.least_squares import lago_least_squares
 from lago._solve.minimize import lago_minimize
 from lago._solve.scipy_method import scipy_method
 
@@ -37,6 +38,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "Task",
+    "lago_least_squares",
     "lago_minimize",
     "load_result",
     "scipy_method",

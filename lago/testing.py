@@ -2,7 +2,8 @@
 
 Each `check_*` call runs its interface's properties on generated problems, then a short
 optimisation with the strategy in place. A broken rule raises `lago.ContractError`, which names it.
-A proposer that says `handles_constraints` is checked under constraints as well.
+A proposer that says `handles_constraints` is checked under constraints as well, and a local one
+that says `needs_residuals` is checked on fits.
 """
 
 import pickle
@@ -29,6 +30,7 @@ from lago import (
     Selector,
     Surrogate,
     Task,
+    lago_least_squares,
     lago_minimize,
 )
 from lago._core.extras import needs_extra
@@ -50,6 +52,10 @@ _Array = NDArray[np.float64]
 _Require = Callable[[Any, str], None]
 
 
+def _bare(point: Evaluation) -> Evaluation:
+    return evolve(point, gradient=None, hessian=None, jacobian=None, residual_jacobian=None)
+
+
 @frozen
 class _Case:
     """A convex objective, whose minimum may lie outside the cube, and a run on it."""
@@ -57,6 +63,7 @@ class _Case:
     n_dims: int
     seed: int
     scale: float
+    is_fit: bool = False
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
@@ -66,12 +73,21 @@ class _Case:
         bottom, weights = rng.uniform(-0.1, 1.1, self.n_dims), rng.uniform(1, 3, self.n_dims)
         z = weights * (x - bottom)
         value = self.scale * float(np.cosh(z).sum() + 50)
+        fit: dict[str, Any] = {}
+        if self.is_fit:
+            # The same objective, as cosh z = 1 + 2 sinh²(z/2).
+            root, level = (2 * self.scale) ** 0.5, (25 + self.n_dims / 2) ** 0.5
+            fit["residuals"] = root * np.append(np.sinh(z / 2), level)
+            fit["residual_jacobian"] = (
+                root * weights * np.cosh(z / 2) / 2 * np.eye(len(z) + 1, len(z))
+            )
         hessian = np.diag(self.scale * weights**2 * np.cosh(z))
-        return Evaluation(np.array(x), value, self.scale * weights * np.sinh(z), hessian, "initial")
+        gradient = self.scale * weights * np.sinh(z)
+        return Evaluation(np.array(x), value, gradient, hessian, "initial", **fit)
 
     def run(self) -> Run:
         points = np.random.default_rng([self.seed, 1]).random((6 + 3 * self.n_dims, self.n_dims))
-        history = [evolve(self.evaluate(x), gradient=None, hessian=None) for x in points]
+        history = [_bare(self.evaluate(x)) for x in points]
         return Run(Task(self.n_dims), history, budget_left=100, kept=tuple(range(len(history))))
 
     def modelled(self, radius: float | None = None) -> tuple[Run, Posterior]:
@@ -158,6 +174,7 @@ def _check(
     max_examples: int,
 ) -> None:
     composer = Composer(**{slot: strategy})
+    is_fit = composer.local_proposer.needs_residuals
     failures: list[Exception] = []
 
     def require(holds: Any, rule: str) -> None:
@@ -169,6 +186,7 @@ def _check(
         strategies.integers(1, 10),
         strategies.integers(0, 2**31),
         strategies.sampled_from([1.0, 0.1, 30.0]),
+        strategies.just(is_fit),
     )
 
     @settings(
@@ -195,16 +213,17 @@ def _check(
             raise
 
     # A run checks shapes and ranges as it goes, so it comes first.
-    case, needs_hessian = _Case(2, 0, 1.0), composer.local_proposer.needs_hessian
-    lago_minimize(
-        lambda x: case.evaluate(x).value,
-        [(0.0, 1.0)] * 2,
-        n_calls=30,
-        random_state=0,
-        jac=lambda x: case.evaluate(x).gradient,
-        hess=(lambda x: case.evaluate(x).hessian) if needs_hessian else None,
-        composer=composer,
-    )
+    case, box = _Case(2, 0, 1.0, is_fit), [(0.0, 1.0)] * 2
+    options: dict[str, Any] = {"n_calls": 30, "random_state": 0, "composer": composer}
+
+    def part(name: str) -> Callable[[Any], Any]:
+        return lambda x: getattr(case.evaluate(x), name)
+
+    if is_fit:
+        lago_least_squares(part("residuals"), box, jac=part("residual_jacobian"), **options)
+    else:
+        hess = part("hessian") if composer.local_proposer.needs_hessian else None
+        lago_minimize(part("value"), box, jac=part("gradient"), hess=hess, **options)
     holds_on()
 
 
@@ -303,7 +322,8 @@ def _constrained_global(proposer: GlobalProposer, case: _Case, require: _Require
 def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Require) -> None:
     run, posterior = case.modelled()
     first = case.evaluate(run.points[run.best])
-    region = proposer.start(first, posterior, run)
+    is_bare = case.is_fit and not proposer.needs_gradient
+    region = proposer.start(_bare(first) if is_bare else first, posterior, run)
     for step in range(10 + 4 * case.n_dims):
         proposal = None if region.ended else proposer.propose(region, run.task)
         if proposal is None:
@@ -313,7 +333,7 @@ def _local_proposer(proposer: LocalProposer, case: _Case, _: float, require: _Re
         require(inside, "a local candidate must lie in the region")
         trial = Evaluation(proposal.x, np.inf) if step == 1 else case.evaluate(proposal.x)
         if not (proposer.needs_gradient and proposer.wants_derivatives(region, trial)):
-            trial = evolve(trial, gradient=None, hessian=None)
+            trial = _bare(trial)
         before, updated = _snapshot(region), proposer.update(region, trial, run.task)
         require(_snapshot(region) == before, "`update` must not change the region it is given")
         require(updated.centre.value <= region.centre.value, "the centre must never get worse")
@@ -337,13 +357,10 @@ def _constrained_local(proposer: LocalProposer, case: _Case, require: _Require) 
     problem = _Constrained.of(case)
     run, posterior = problem.modelled()
 
-    def bare(point: Evaluation) -> Evaluation:
-        return evolve(point, gradient=None, hessian=None, jacobian=None)
-
     # A region may start at any point that keeps the linear constraints, feasible or not.
     allowed = [x for x in run.points if run.task.allows(x)]
     first = problem.evaluate(allowed[case.rng().integers(len(allowed))])
-    region = proposer.start(first if proposer.needs_gradient else bare(first), posterior, run)
+    region = proposer.start(first if proposer.needs_gradient else _bare(first), posterior, run)
     for _ in range(50 + 30 * case.n_dims):
         proposal = None if region.ended else proposer.propose(region, run.task)
         if proposal is None:
@@ -352,8 +369,8 @@ def _constrained_local(proposer: LocalProposer, case: _Case, require: _Require) 
         holds = problem.normal @ proposal.x <= problem.offset + 1e-7
         require(holds, "a local candidate must keep the linear constraints")
         trial = problem.evaluate(proposal.x)
-        if not (proposer.needs_gradient and proposer.wants_derivatives(region, bare(trial))):
-            trial = bare(trial)
+        if not (proposer.needs_gradient and proposer.wants_derivatives(region, _bare(trial))):
+            trial = _bare(trial)
         region = proposer.update(region, trial, run.task)
     require(_pickles(region), "a region must pickle")
     require(problem.excess(region.centre.x) < 1e-6, "it must end within the nonlinear constraints")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from reference_correction import correction, exponents
+from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 
@@ -34,16 +35,27 @@ def rank_two(H, s, y):
     return H - np.outer(H @ s, H @ s) / (s @ H @ s) + np.outer(y, y) / (s @ y)
 
 
-def guarded(H, s, here, there, sizing):
+def unexplored(H, steps):
+    """By the inverse: on the directions N square to the steps, N (NᵀH⁻¹N)⁻¹ Nᵀ."""
+    N = null_space(steps)
+    return N @ np.linalg.inv(N.T @ np.linalg.solve(H, N)) @ N.T
+
+
+def guarded(H, s, here, there, taken):
     """`here` and `there` are (value, gradient) at the centre and at the centre plus s."""
     y = there[1] - here[1]
     conditions = [[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 1, 1], [0, 1, 2, 3]]
     cubic = np.linalg.solve(conditions, [0, here[1] @ s, there[0] - here[0], there[1] @ s])
     y = y * np.clip(2 * cubic[2] / (s @ y), 0.3, 1.7)
-    if sizing and s @ y > 0:
+    if len(taken) < 6 and s @ y > 0:
         H = H * np.clip(1.2 * s @ y / (s @ H @ s), 0.1, 1)
     updated = rank_one(H, s, y)
-    return rank_two(H, s, y) if s @ y > 0 and np.linalg.eigvalsh(updated)[0] < 0 else updated
+    if s @ y > 0 and np.linalg.eigvalsh(updated)[0] < 0:
+        updated = rank_two(H, s, y)
+    if 0 < len(taken) <= len(s) - 5 and s @ y > 0 and (new := s @ unexplored(H, taken) @ s) > 0:
+        factor = np.clip(1 + (s @ y - s @ H @ s) / (new + abs(s @ H @ s) / 10), 0.5, 4) ** 0.3
+        updated = updated + (factor - 1) * unexplored(updated, [*taken, s])
+    return updated
 
 
 def trial_steps(x, f, g, H, radius, others, last_gain):
@@ -67,7 +79,7 @@ def trial_steps(x, f, g, H, radius, others, last_gain):
 
 def iterates(objective, x, radius, H, safeguards):
     """Yield (centre, radius, Hessian) after each step, while the box and rounding play no part."""
-    largest, misses, updates, others = np.sqrt(len(x)) / 2, 0, 0, []
+    largest, misses, taken, others = np.sqrt(len(x)) / 2, 0, [], []
     last_gain = 0
     while True:
         f, g = here = objective(x)
@@ -87,10 +99,10 @@ def iterates(objective, x, radius, H, safeguards):
                 radius /= 2
         else:
             if rho > 5e-4:
-                H, updates = guarded(H, -s, there, here, updates < 6), updates + 1
+                H, taken = guarded(H, -s, there, here, taken), [*taken, s]
                 others.append((x, *here))
             elif misses >= 3:
-                H, updates = guarded(H, s, here, there, updates < 6), updates + 1
+                H, taken = guarded(H, s, here, there, taken), [*taken, s]
                 others.append((x + s, *there))
             else:
                 others.append((x + s, there[0], None))

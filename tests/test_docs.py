@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
 import pytest
 from scipy.optimize import check_grad, minimize
 
@@ -45,8 +46,12 @@ def test_the_demo_solves_the_pde_and_says_where_its_picture_is(capsys):
 
 def test_the_autodiff_fit_finds_the_frequency_that_a_descent_misses():
     names = runpy.run_path(EXAMPLES / "autodiff_fit.py")
-    assert names["result"].x == pytest.approx([2.0, 0.3, 9.1, 0.7], abs=0.05)
-    assert names["descent"].fun > 100 * names["result"].fun
+    result, errors = names["result"], names["result"].standard_errors
+    assert (abs(np.subtract(result.x, [2.0, 0.3, 9.1, 0.7])) < 3 * errors).all() and max(
+        errors
+    ) < 0.05
+    assert 2 * names["descent"].cost > 100 * result.fun
+    assert len(result.minima) > 1 and Path("fit.png").exists()
 
 
 def test_lago_finds_a_better_likelihood_than_scikit_learns_default():

@@ -1,33 +1,53 @@
-"""Fit a damped oscillation, with the gradient from autograd.
+"""Fit a damped oscillation, with the Jacobian from autograd, and draw the fit and its best rival.
 
-Every wrong frequency is a local minimum, so a descent from a guess usually ends in one.
+Every wrong frequency is a local minimum, so a descent from a guess can end in one.
 """
 
 import autograd.numpy as anp
 import numpy as np
-from autograd import value_and_grad
-from scipy.optimize import minimize
+from autograd import make_jvp
+from matplotlib import pyplot
+from scipy.optimize import least_squares
 
-from lago import lago_minimize
+from lago import lago_least_squares
 
 times = np.linspace(0, 4, 80)
 
 
-def model(amplitude, decay, frequency, phase):
-    return amplitude * anp.exp(-decay * times) * anp.cos(frequency * times + phase)
+def model(parameters, t=times):
+    amplitude, decay, frequency, phase = parameters
+    return amplitude * anp.exp(-decay * t) * anp.cos(frequency * t + phase)
 
 
-measured = model(2.0, 0.3, 9.1, 0.7) + 0.05 * np.random.default_rng(0).normal(size=len(times))
+measured = model([2.0, 0.3, 9.1, 0.7]) + 0.05 * np.random.default_rng(0).normal(size=len(times))
 
 
-@value_and_grad
-def misfit(parameters):
-    return anp.mean((model(*parameters) - measured) ** 2)
+def residuals(parameters):
+    return model(parameters) - measured
+
+
+def jacobian(parameters):
+    # Forward mode takes one pass for each parameter, however many the residuals.
+    along = make_jvp(residuals)(parameters)
+    return np.transpose([along(axis)[1] for axis in np.eye(len(parameters))])
 
 
 bounds = [(0.5, 5), (0, 2), (1, 15), (-2, 2)]
-descent = minimize(misfit, np.array([1.0, 0.2, 3.0, 0.0]), jac=True, bounds=bounds)
-result = lago_minimize(lambda x: misfit(np.array(x)), bounds, jac=True, n_calls=80, random_state=0)
+guess = [1.0, 0.5, 1.5, 0.0]
+descent = least_squares(residuals, guess, jacobian, np.transpose(bounds))
+result = lago_least_squares(residuals, bounds, jac=jacobian, x0=guess, n_calls=150, random_state=0)
 
-print(f"L-BFGS-B from a guess: misfit {descent.fun:.5f} at {np.round(descent.x, 3)}")
-print(f"LAGO:                  misfit {result.fun:.5f} at {np.round(result.x, 3)}")
+print(f"least_squares from the guess: sum {2 * descent.cost:.3f} at {np.round(descent.x, 3)}")
+print(f"LAGO: sum {result.fun:.3f} {result.covariance_note}")
+names = ["amplitude", "decay", "frequency", "phase"]
+for name, value, error in zip(names, result.x, result.standard_errors, strict=True):
+    print(f"{name:>10} = {value:.3f} ± {error:.3f}")
+
+fine = np.linspace(0, 4, 400)
+_, ax = pyplot.subplots(figsize=(8, 3.4), layout="constrained")
+ax.plot(times, measured, "k.", label="measured")
+for fit, label, style in zip(result.minima, ["best fit", "best rival"], ["-", "--"], strict=False):
+    ax.plot(fine, model(fit.x, fine), style, label=f"{label}, sum {fit.fun:.3g}")
+ax.set(xlabel="time", ylabel="signal")
+ax.legend(loc="upper right", ncols=3)
+pyplot.savefig("fit.png", dpi=90)

@@ -41,6 +41,9 @@ def recentred(composer: Composer, run: Run) -> Run:
 
 
 def started_at(composer: Composer, run: Run, index: int) -> Run:
+    if (last := run.region) is not None:
+        lowest = min(last, run.lowest_region or last, key=lambda region: region.centre.value)
+        run = evolve(run, ends=(*run.ends, run.index_of(last.centre)), lowest_region=lowest)
     cleared = without_region(run)
     run = evolve(cleared, starts=(*run.starts, index), refined=run.refined | {index})
     run = evolve(run, awaited=index, started_at=len(run.history), kept=kept_with(cleared, index))

@@ -32,8 +32,7 @@ def with_live_region_judged(run: Run) -> Run:
 
 
 def recorded(run: Run, at: Evaluation, report: Report) -> Run:
-    # The history's own entry may have gained a derivative since.
-    centre = int(((run.points == at.x).all(axis=1) & (run.values == at.value)).argmax())
+    centre = run.index_of(at)
     if report.ending is None:
         report = Report(Ending.CONVERGED if _is_proven(run, centre) else Ending.UNVERIFIED)
     return evolve(run, descents=(*run.descents, Descent(centre, len(run.history), report)))

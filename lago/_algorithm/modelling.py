@@ -1,6 +1,7 @@
 """Keeps a run's posterior in step with its data, and asks it for the global candidate."""
 
 import logging
+import math
 
 import numpy as np
 from attrs import evolve
@@ -39,6 +40,7 @@ def conditioned(composer: Composer, run: Run) -> Run:
             run = evolve(run, fitted_at=len(run.history))
             posterior = surrogate.fit(data, run.task, previous)
             contracts.check_posterior(surrogate, posterior, data[-1].x)
+            run = evolve(run, insight=_insight(posterior, run.task.n_dims))
         else:
             assert previous is not None
             posterior = surrogate.condition(data, run.task, previous)
@@ -47,6 +49,12 @@ def conditioned(composer: Composer, run: Run) -> Run:
         _logger.info("Keeping the last good surrogate after %r", error)
         posterior = previous or Ignorance([e.value for e in data])
     return evolve(run, posterior=posterior, conditioned_on=data)
+
+
+def _insight(posterior: Posterior, n_dims: int) -> float:
+    mean, std = posterior.predict(np.random.default_rng(0).random((50, n_dims)))
+    explained, left = float(mean.std()), float(np.median(std))
+    return (explained / math.hypot(explained, left)) ** 2 if 0 < explained < np.inf else 0.0
 
 
 def global_candidate(

@@ -45,7 +45,8 @@ def next_step(
 
 def index_of_guess(composer: Composer, run: Run) -> int | None:
     """Of the user's starting point, if it has its value and is to be descended from first."""
-    descends = composer.selector.descends_first and composer.local_proposer.needs_gradient
+    has_slopes = composer.local_proposer.needs_gradient or run.task.loss
+    descends = composer.selector.descends_first and has_slopes
     if run.guess is None or not (descends and run.history and run.task.continuous.any()):
         return None
     found = np.flatnonzero((run.points == run.guess).all(axis=1) & (run.values < np.inf))
@@ -67,6 +68,6 @@ def _following_guess(composer: Composer, run: Run) -> Run:
     if run.region is None:
         return run
     # At a degenerate minimum of 0 the digits never run out, and must not hold up the design.
-    value, is_long = run.region.centre.value, len(run.history) > 2 * run.n_initial
+    value, is_long = run.region.centre.value, len(run.history) > 2 + 6 * run.task.n_dims
     is_polishing = is_long and abs(value) < EPSILON * (run.values[index] - value)
     return evolve(run, guess=None) if run.region.ended or is_polishing else run

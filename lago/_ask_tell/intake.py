@@ -10,17 +10,25 @@ from attrs import evolve, frozen
 
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_count, check_number
+from lago._core.losses import Loss
 from lago._core.records import Array, Kind
 from lago._orders.gradients import Source
 from lago._orders.ledger import Call
 from lago._problem.labelled import check_rows, in_order, rows, unlabelled
+from lago._problem.residuals import read_jacobian, read_residuals, sketch_of, slopes_of
 from lago._problem.space import Point, Space
 
 
-def read_call(x: Point, y: Any, kind: Kind, per_second: bool) -> Call:
-    """`y` is a scalar of any numeric type or an exception, perhaps with its duration."""
+def read_call(x: Point, y: Any, kind: Kind, per_second: bool, loss: Loss | None) -> Call:
+    """`y` is an exception, a fit's residuals, or a scalar, perhaps with its duration."""
     if isinstance(y, BaseException):
         return Call(x, math.inf, kind, f"{type(y).__name__}: {y}")
+    if loss:
+        residuals = read_residuals(y)
+        with np.errstate(all="ignore"):
+            if not math.isfinite(total := loss.total(residuals)):
+                return Call(x, math.inf, kind, "the residuals or their sum were not finite")
+        return Call(x, total, kind, residuals=residuals, sketch=sketch_of(residuals, loss))
     y, seconds = unlabelled(y), None
     if per_second and isinstance(y, list | tuple | np.ndarray) and np.shape(y) == (2,):
         y, seconds = y[0], max(check_number("seconds", y[1]), 1e-9)
@@ -52,12 +60,26 @@ def read_start(space: Space, x0: Any, y0: Any, per_second: bool) -> tuple[list[P
     if space.limits and space.limits.nonlinear:
         raise ValueError("`y0` lacks the constraints' values: `tell` both to an Optimizer instead")
     values = rows(y0, keep_labels=False) if np.iterable(y0) else [y0]
-    if per_second and len(points) == 1 and len(values) == 2:
+    is_bare = np.ndim(values[:1]) == 1 if space.loss else per_second and len(values) == 2
+    if is_bare and len(points) == 1:
         values = [values]
     if len(values) != len(points):
         raise ValueError("`x0` and `y0` should have the same length")
     pairs = zip(points, values, strict=True)
-    return points, [read_call(x, y, "given", per_second) for x, y in pairs]
+    calls = [read_call(x, y, "given", per_second, space.loss) for x, y in pairs]
+    if len({len(call.residuals) for call in calls if call.residuals is not None}) > 1:
+        raise ValueError("`y0` must have as many residuals for each point")
+    return points, calls
+
+
+def _as_failure(call: Call, reason: str) -> Call:
+    failure = f"{reason}, where the value was {call.value!r}"
+    return evolve(call, value=math.inf, failure=failure, residuals=None, sketch=None)
+
+
+def _is_failure(derivative: Any) -> bool:
+    is_not_finite = isinstance(derivative, float) and not math.isfinite(derivative)
+    return is_not_finite or isinstance(derivative, BaseException)
 
 
 @frozen
@@ -67,7 +89,12 @@ class Intake:
 
     def tell(self, points: list[Point], several: bool, **columns: Any) -> None:
         if all(column is None for column in columns.values()):
-            raise ValueError("`func` should return a scalar, but its value `y` is None")
+            wanted = (
+                "must return the residuals"
+                if self.target.search.space.loss
+                else "should return a scalar"
+            )
+            raise ValueError(f"`func` {wanted}, but its value `y` is None")
         for name, column in columns.items():
             if column is None or not several:
                 columns[name] = [column] * len(points)
@@ -97,7 +124,7 @@ class Intake:
     ) -> None:
         search = self.target.search
         known = search.known(x)
-        call = None if y is None else read_call(x, y, "told", self.per_second)
+        call = None if y is None else read_call(x, y, "told", self.per_second, search.space.loss)
         if call is None and known is None:
             raise ValueError(f"`y` is needed: {x} has no value yet")
         owes_gradient, owes_hessian = search.find(x, "gradient"), search.find(x, "hessian")
@@ -108,7 +135,7 @@ class Intake:
             grad = math.nan  # Charged all the same.
         gradient = None
         try:
-            gradient = self._derivative(grad, 1)
+            gradient = self._derivative(grad, 1, call or known)
             gradient = self._with_jacobian(gradient, jacobian, call or known)
         finally:
             if call is not None:
@@ -117,7 +144,7 @@ class Intake:
             raise ValueError(problem)
         if owes_gradient or (call is None and gradient is not None):
             self.target.add_gradient(x, gradient)
-        if (hessian := self._derivative(hess, 2)) is not None:
+        if (hessian := self._derivative(hess, 2, None)) is not None:
             self.target.add_hessian(x, hessian)
         elif owes_hessian:
             raise ValueError(f"`hess` is needed at {x}")
@@ -127,6 +154,11 @@ class Intake:
     ) -> tuple[Call | None, str]:
         """The call with its constraints' values, and any problem. Without them it has failed."""
         search = self.target.search
+        if call and call.residuals is not None:
+            size, expected = len(call.residuals), search.ledger.n_residuals
+            if expected not in (None, size):
+                problem = f"`func` must return {expected} residuals, as before, but gave {size}"
+                return _as_failure(call, problem), problem
         if not ((limits := search.space.limits) and limits.nonlinear):
             is_told = outputs is not None or jacobian is not None
             return call, "`constraints` has no use: the Optimizer has no nonlinear one" * is_told
@@ -140,20 +172,22 @@ class Intake:
                 return evolve(call, outputs=parts), problem
         except ValueError as error:
             problem = str(error)
-        failure = f"{problem or 'a constraint was not finite'}, where the value was {call.value!r}"
-        return evolve(call, value=math.inf, failure=failure), problem
+        return _as_failure(call, problem or "a constraint was not finite"), problem
 
     def _with_jacobian(self, gradient: Array | None, given: Any, call: Call | None) -> Array | None:
         space = self.target.search.space
-        if given is None or not (space.limits and call and call.outputs):
+        if not (space.limits and call and call.outputs) or (
+            given is None and (gradient is None or gradient.ndim == 1)
+        ):
             return gradient
         if gradient is None:
             raise ValueError("`constraint_jac` goes with `grad`")
         read = partial(space.full_derivative, order=1, name="constraints' jac")
-        rows = space.limits.jacobian_rows(given, list(map(len, call.outputs)))
-        return np.array([gradient, *(np.nan * gradient if r is None else read(r) for r in rows)])
+        sizes, (first, *rest) = list(map(len, call.outputs)), np.atleast_2d(gradient)
+        rows = [None] * sum(sizes) if given is None else space.limits.jacobian_rows(given, sizes)
+        return np.array([first, *(np.nan * first if r is None else read(r) for r in rows), *rest])
 
-    def _derivative(self, given: Any, order: int) -> Array | None:
+    def _derivative(self, given: Any, order: int, call: Call | None) -> Array | None:
         search = self.target.search
         if given is None:
             return None
@@ -165,10 +199,16 @@ class Intake:
                 "`grad` has no use with jac=False or without a Real dimension. A pair of integers "
                 "is an Integer dimension, unless `jac` is given"
             )
-        is_not_finite = isinstance(given, float) and not math.isfinite(given)
-        if isinstance(given, BaseException) or is_not_finite:
-            return np.full((len(search.space.axes),) * order, np.nan)
-        names, reals = search.space.names, list(search.space.reals)
+        names, reals, loss = search.space.names, list(search.space.reals), search.space.loss
+        if _is_failure(given) or (loss and call and call.failure):
+            return np.full((len(names),) * order, np.nan)
+        if loss and call and call.sketch is not None:
+            size = search.ledger.n_residuals or len(
+                call.sketch if call.residuals is None else call.residuals
+            )
+            jacobian = read_jacobian(given, size, len(names), reals)
+            with np.errstate(all="ignore"):
+                return slopes_of(jacobian, call.residuals, call.sketch, loss)
         given = in_order(given, names, reals, "grad" if order == 1 else "hess")
         return search.space.full_derivative(given, order, "jac" if order == 1 else "hess")
 

@@ -30,6 +30,7 @@ from lago._orders.search import Search
 from lago._problem.constraints import read_constraints
 from lago._problem.design import ENDLESS, Design, read_design_size
 from lago._problem.labelled import check_rows
+from lago._problem.residuals import read_loss
 from lago._problem.space import Constraint, Point, Space, SpaceTask
 from lago.strategies._acquisition_search import default_candidates
 from lago.surrogates import Regressor
@@ -71,6 +72,8 @@ class Optimizer:
         constraints: Of a nonlinear one only the limits count, since its values are told.
         n_calls: The budget; by default there is none.
         tol: The early stop. It ends `request`, but `ask` always answers.
+        least_squares: Whether this is a fit. `tell` then takes the residuals as `y` and their
+            Jacobian as `grad`, and `loss` and `f_scale` apply as in `lago_least_squares`.
     """
 
     def __init__(
@@ -102,6 +105,9 @@ class Optimizer:
         checkpoint: str | os.PathLike[str] | None = None,
         constraints: Any = None,
         constraint_tol: float | None = None,
+        least_squares: bool = False,
+        loss: str = "linear",
+        f_scale: float = 1.0,
     ) -> None:
         self.specs: dict[str, Any] = {"args": options.plain_arguments(locals())}
         self.specs["function"] = "Optimizer"
@@ -109,26 +115,33 @@ class Optimizer:
         if model_queue_size is not None:
             check_count("model_queue_size", model_queue_size)
         source, gradient_cost = options.read_gradients(jac, gradient_cost)
-        space, per_second = Space(dimensions, bool(jac), space_constraint), acq_func in _PER_SECOND
+        fit, per_second = read_loss(least_squares, loss, f_scale), acq_func in _PER_SECOND
+        if fit and (per_second or hess):
+            raise ValueError("least_squares=True takes neither `hess` nor a per-second `acq_func`")
+        space = Space(dimensions, bool(jac or fit), space_constraint)
+        space.loss = fit
         if jac and not space.reals and space.n_columns:
             raise ValueError("`jac` has no use: `dimensions` has no Real dimension")
         space.constrain(read_constraints(constraints, constraint_tol, len(space.axes)))
 
         fields = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", n_jobs))
-        chosen = options.for_constraints(options.read_composer(composer, tol, hess), space.limits)
+        chosen = options.for_outputs(options.read_composer(composer, tol, hess), space.limits, fit)
         self.acq_func, self.acq_func_kwargs = acq_func, acq_func_kwargs
         self._proposer_for = partial(options.read_global_proposer, chosen.global_proposer, fields)
         surrogate = options.read_surrogate(base_estimator, chosen, self._n_jobs, space.varying)
         chosen = evolve(chosen, surrogate=surrogate, global_proposer=self._read_acquisition())
 
-        task = SpaceTask(space.n_columns, noise=options.read_noise(noise), space=space)
+        task = SpaceTask(space.n_columns, noise=options.read_noise(noise), space=space, loss=fit)
         seed, budget = options.read_seed(random_state), options.read_budget(n_calls)
         points, given = read_start(space, x0, y0, per_second)
         size = read_design_size(n_initial_points, n_random_starts)
         has_slopes = source is Source.WITH_VALUE
         sizing = size, chosen.design_per_dim, 1 + gradient_cost * has_slopes
-        design = Design(space, initial_point_generator, *sizing, points, len(given), has_slopes)
+        # A fit's residuals give its slopes for about one call a step.
+        price = gradient_cost if source.is_promised else 1.0 if fit else math.inf
+        slopes = has_slopes, price if task.noise is None else math.inf
+        design = Design(space, initial_point_generator, *sizing, points, len(given), *slopes)
         design.check(task, budget)
 
         search_for = partial(Search, space, chosen, source=source, gradient_cost=gradient_cost)
@@ -266,8 +279,9 @@ class Optimizer:
         the best is asked for a second time, for its gradient alone.
         """
         (point,), _ = self._points(x)
-        value = None if y is None else read_call(point, y, "told", self._intake.per_second).value
-        return self._search.wants_gradient(point, value)
+        per_second, loss = self._intake.per_second, self._search.space.loss
+        call = None if y is None else read_call(point, y, "told", per_second, loss)
+        return self._search.wants_gradient(point, call)
 
     def tell(
         self,

@@ -19,6 +19,7 @@ from lago._core.checks import (
     warn,
 )
 from lago._core.interfaces import GlobalProposer, Surrogate
+from lago._core.losses import Loss
 from lago._core.records import Mask
 from lago._orders.gradients import Source
 from lago._orders.result_model import ResultModel
@@ -26,6 +27,7 @@ from lago._problem.constraints import Constraints
 from lago.local import (
     ConstrainedTrustRegion,
     DerivativeFreeTrustRegion,
+    LeastSquaresTrustRegion,
     NewtonTrustRegion,
     TrustRegion,
     sr1,
@@ -194,15 +196,18 @@ def plain_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: plain(value) for name, value in arguments.items() if name not in ("self", "args")}
 
 
-def for_constraints(composer: Composer, limits: Constraints | None) -> Composer:
-    """With the local proposer for constraints in place of a default one."""
-    if limits is None:
-        return composer
+def for_outputs(composer: Composer, limits: Constraints | None, fit: Loss | None) -> Composer:
+    """With the local proposer for constraints, or else for a fit, in place of a default one."""
     local = composer.local_proposer
-    if local in (TrustRegion(), DerivativeFreeTrustRegion()):
-        local = ConstrainedTrustRegion(uses_gradients=local.needs_gradient)
+    if local.needs_residuals and not fit:
+        raise ValueError(f"the {type(local).__name__} of `composer` needs a fit's residuals")
+    if (limits or fit) and local in (TrustRegion(), DerivativeFreeTrustRegion()):
+        kind = ConstrainedTrustRegion if limits else LeastSquaresTrustRegion
+        local = kind(uses_gradients=local.needs_gradient)
     # Linear constraints reach a global proposer through the task, as `space_constraint` does.
-    for proposer in (local, composer.global_proposer)[: 1 + bool(limits.nonlinear)]:
+    for proposer in (local, composer.global_proposer)[
+        : 1 + bool(limits.nonlinear) if limits else 0
+    ]:
         if not proposer.handles_constraints:
             raise ValueError(
                 f"{type(proposer).__name__} cannot respect `constraints`: its "

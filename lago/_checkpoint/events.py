@@ -1,5 +1,6 @@
 """A search's events as entries of the journal."""
 
+import base64
 import math
 import re
 from typing import Any
@@ -8,14 +9,19 @@ import numpy as np
 from skopt import space as skopt_space
 
 from lago._checkpoint.file import FORMAT, Entry
+from lago._core.losses import Loss
 from lago._core.records import Array
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order
+from lago._orders.outputs import may_be_best
 from lago._problem.axes import CategoricalAxis
 from lago._problem.constraints import Constraints
+from lago._problem.residuals import read_loss
 from lago._problem.space import Point, Space
 
 GAINS = ("global_gain", "local_gain", "radius")
+# A fit's arrays of more numbers than this are packed, which halves them.
+_READABLE = 200
 
 
 def _plain(value: Any) -> Any:
@@ -25,6 +31,20 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list):
         return [_plain(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _packed(array: Array | None, space: Space) -> Any:
+    if array is None or array.size <= _READABLE or not space.loss:
+        return _plain(array)
+    data = base64.b64encode(array.astype("<f8").tobytes()).decode()
+    return {"shape": list(array.shape), "base64": data}
+
+
+def unpacked(stored: Any) -> Array:
+    if not isinstance(stored, dict):
+        return np.array(stored, dtype=float)
+    data = np.frombuffer(base64.b64decode(stored["base64"], validate=True), "<f8")
+    return data.astype(float).reshape(stored["shape"])
 
 
 def _labels(categories: tuple[Any, ...]) -> list[Any]:
@@ -50,12 +70,18 @@ def header(space: Space, seed: int) -> Entry:
     dimensions = space.stand_ins
     described, names = [_describe(d) for d in dimensions], [d.name for d in dimensions]
     entry = {"format": FORMAT, "version": 1, "seed": seed, "space": described, "names": names}
-    if (limits := space.limits) is None:
-        return entry
-    linear = {"A": _plain(limits.matrix), "lb": _plain(limits.low), "ub": _plain(limits.high)}
-    nonlinear = [{"lb": _plain(low), "ub": _plain(high)} for low, high in limits.nonlinear]
-    constraints = {"linear": linear, "nonlinear": nonlinear}
-    return entry | {"version": 2, "constraints": constraints, "constraint_tol": limits.tolerance}
+    if limits := space.limits:
+        linear = {"A": _plain(limits.matrix), "lb": _plain(limits.low), "ub": _plain(limits.high)}
+        nonlinear = [{"lb": _plain(low), "ub": _plain(high)} for low, high in limits.nonlinear]
+        constraints = {"linear": linear, "nonlinear": nonlinear}
+        entry |= {"version": 2, "constraints": constraints, "constraint_tol": limits.tolerance}
+    if loss := space.loss:
+        entry |= {"version": 3, "fit": {"loss": loss.name, "f_scale": loss.f_scale}}
+    return entry
+
+
+def loss_of(entry: Entry) -> Loss | None:
+    return read_loss(True, **entry["fit"]) if "fit" in entry else None
 
 
 def constraints_of(entry: Entry) -> Constraints | None:
@@ -108,13 +134,18 @@ def order_event(space: Space, kind: str, order: Order, lie: float | None = None)
     return entry if lie is None else entry | {"lie": lie}
 
 
-def value_event(space: Space, call: Call, gradient: Array | None) -> Entry:
+def value_event(space: Space, call: Call, gradient: Array | None, earlier: list[Call]) -> Entry:
     x, value = _store(space, call.x), _plain(call.value)
     entry = {"event": "value", "x": x, "value": value, "kind": call.kind}
     optional = {name: _plain(getattr(call, name)) for name in ("failure", "seconds", *GAINS)}
-    optional |= {"gradient": _plain(gradient), "constraints": _plain(list(call.outputs)) or None}
+    optional["gradient"] = _packed(gradient, space)
+    optional["constraints"] = _plain(list(call.outputs)) or None
+    if call.residuals is call.sketch or may_be_best(call, earlier, space):
+        optional["residuals"] = _packed(call.residuals, space)
+    else:
+        optional["sketch"] = _packed(call.sketch, space)
     return entry | {name: value for name, value in optional.items() if value is not None}
 
 
 def derivative_event(space: Space, kind: str, x: Point, derivative: Array | None) -> Entry:
-    return {"event": kind, "x": _store(space, x), kind: _plain(derivative)}
+    return {"event": kind, "x": _store(space, x), kind: _packed(derivative, space)}

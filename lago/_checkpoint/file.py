@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "lago-journal"
-# The second adds constraints. A run without them writes the first, which older releases read.
-VERSIONS = (1, 2)
+# The second adds constraints, and the third fits. A run writes the oldest that will do, which older
+# releases read.
+VERSIONS = (1, 2, 3)
 Entry = dict[str, Any]
 
 

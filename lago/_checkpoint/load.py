@@ -29,7 +29,7 @@ def load_result(checkpoint: str | os.PathLike[str]) -> Result:
     recording = Recording(entries, path, None)
     space, composer = recording.space, Composer()
     gradient_cost = [1.0, *recording.settings("gradient_cost")][-1]
-    run = Run(SpaceTask(space.n_columns, space=space))
+    run = Run(SpaceTask(space.n_columns, space=space, loss=space.loss))
     search = Search(space, composer, run, Source.UNKNOWN, gradient_cost)
     recording.play(search, in_step=False)
     source = ModelSource(composer.surrogate, search.evaluations, space.varying)

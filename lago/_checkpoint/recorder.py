@@ -122,7 +122,7 @@ class Recorder:
         self._apply(entry, self.search.withdraw, order)
 
     def add_value(self, call: Call, gradient: Array | None) -> None:
-        entry = events.value_event(self.search.space, call, gradient)
+        entry = events.value_event(self.search.space, call, gradient, self.search.ledger.calls)
         self._apply(entry, self.search.add_value, call, gradient)
 
     def add_gradient(self, x: Point, gradient: Array | None) -> None:

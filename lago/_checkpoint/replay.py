@@ -11,13 +11,22 @@ from typing import Any, cast
 import numpy as np
 
 from lago._algorithm.algorithm import Halt
-from lago._checkpoint.events import GAINS, constraints_of, dimensions_of, header, load_point
+from lago._checkpoint.events import (
+    GAINS,
+    constraints_of,
+    dimensions_of,
+    header,
+    load_point,
+    loss_of,
+    unpacked,
+)
 from lago._checkpoint.file import Entry, JournalError
 from lago._core.checks import LagoWarning
-from lago._core.records import Array, Kind
+from lago._core.records import SKETCH_SIZE, Array, Kind
 from lago._orders.ledger import Call
 from lago._orders.search import Search
 from lago._problem.constraints import Outputs
+from lago._problem.residuals import sketch_of
 from lago._problem.space import Space
 
 
@@ -54,6 +63,7 @@ class Recording:
             self.space = space or Space(dimensions_of(first), False, None)
             if space is None:
                 self.space.constrain(constraints_of(first))
+                self.space.loss = loss_of(first)
             self.seed, stored = abs(int(first["seed"])), first["space"]
             names = list(first.get("names") or [])
         expected = header(self.space, 0)
@@ -67,7 +77,11 @@ class Recording:
                 f"checkpoint {path} belongs to other constraints: {json.dumps(was)[:300]}, "
                 f"but `constraints` is {json.dumps(now)[:300]}"
             )
+        if (was := first.get("fit")) != (now := expected.get("fit")):
+            kinds = [f"a fit with {json.dumps(fit)}" if fit else "no fit" for fit in (was, now)]
+            raise JournalError(f"checkpoint {path} belongs to {kinds[0]}, but this is {kinds[1]}")
         self.sizes: list[int] | None = None
+        self.n_residuals = 0
         _check_order(names, expected["names"], path)
         self.events: list[Entry] = []
         evaluated: set[str] = set()
@@ -82,7 +96,7 @@ class Recording:
             return entry | {"n_calls": budget, "gradient_cost": _number(entry["gradient_cost"])}
         event = entry | {"x": load_point(self.space, entry["x"])}
         place = repr(self.space.encode(event["x"]).tolist())
-        outputs = self._outputs(entry) if kind == "value" and entry["value"] is not None else ()
+        outputs = self._outputs(entry) if kind == "value" and entry["value"] is not None else {}
         for name, order in (("gradient", 1), ("hessian", 2)):
             if entry.get(name) is not None:
                 event[name] = self._derivative(entry[name], order, name)
@@ -93,7 +107,7 @@ class Recording:
             value = math.inf if failed else _number(entry["value"])
             failure = str(entry["failure"]) if failed else None
             purpose = cast(Kind, str(entry["kind"]))
-            event["call"] = Call(event["x"], value, purpose, failure, outputs=outputs, **numbers)
+            event["call"] = Call(event["x"], value, purpose, failure, **outputs, **numbers)
         elif kind in ("ask", "withdraw"):
             event["wants"] = str(entry["wants"])
         elif kind not in ("gradient", "hessian") or kind not in entry or place not in evaluated:
@@ -101,13 +115,30 @@ class Recording:
         return event
 
     def _derivative(self, stored: Any, order: int, name: str) -> Array:
-        if not (order == 1 and self.sizes and np.ndim(stored) == 2):
-            return self.space.full_derivative(stored, order, name)
-        if len(stored) != 1 + sum(self.sizes):
-            raise ValueError("the gradient must have a row for each constraint")
-        return np.array([self.space.full_derivative(row, 1, name) for row in stored])
+        rows, d = unpacked(stored), len(self.space.axes)
+        if not (order == 1 and (self.sizes or self.n_residuals) and rows.ndim == 2):
+            return self.space.full_derivative(rows, order, name)
+        n_fitted = self.n_residuals if self.n_residuals < SKETCH_SIZE else SKETCH_SIZE + d
+        if rows.shape != (1 + sum(self.sizes or []) + n_fitted, d):
+            raise ValueError("the gradient must have a row for each constraint and residual")
+        return rows
 
-    def _outputs(self, entry: Entry) -> Outputs:
+    def _outputs(self, entry: Entry) -> Entry:
+        """The fields of a `Call` that hold its further outputs."""
+        fields = {"outputs": self._constraints(entry)}
+        if self.space.loss is None:
+            return fields
+        is_whole = "sketch" not in entry
+        stored = unpacked(entry["residuals" if is_whole else "sketch"])
+        self.n_residuals = self.n_residuals or stored.size
+        size = self.n_residuals if is_whole else SKETCH_SIZE
+        if stored.shape != (size,) or not np.isfinite(stored).all():
+            raise ValueError(f"expected {size} residuals")
+        if not is_whole:
+            return fields | {"sketch": stored}
+        return fields | {"residuals": stored, "sketch": sketch_of(stored, self.space.loss)}
+
+    def _constraints(self, entry: Entry) -> Outputs:
         if not (self.space.limits and self.space.limits.nonlinear):
             return ()
         numbers = [list(map(_number, part)) for part in entry["constraints"]]

@@ -69,6 +69,11 @@ class LocalProposer(ABC):
         return False
 
     @property
+    def needs_residuals(self) -> bool:
+        """Whether it serves only fits, whose evaluations have `residuals`."""
+        return False
+
+    @property
     def needs_hessian(self) -> bool:
         """Whether a centre must come with its Hessian."""
         return False

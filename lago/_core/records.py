@@ -12,6 +12,7 @@ from attrs import field, frozen
 from numpy.typing import NDArray
 
 from lago._core.limits import Limits
+from lago._core.losses import Loss
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -20,6 +21,8 @@ Kind: TypeAlias = Literal["given", "initial", "informed", "global", "local", "pr
 Derivative: TypeAlias = Literal["gradient", "hessian"]
 Want: TypeAlias = Literal["value"] | Derivative
 EPSILON = float(np.finfo(float).eps)
+# From this many residuals up, the strategies see a sketch of this length in their place.
+SKETCH_SIZE = 2000
 
 
 @frozen(eq=False)
@@ -35,6 +38,7 @@ class Task:
         noise: None for exact values, their noise variance, or "gaussian" if that is unknown.
         has_probes: Whether gradients come from finite differences.
         limits: On the evaluations' `outputs`, once a run with constraints has an evaluation.
+        loss: In a fit, what turns the evaluations' `residuals` into their value.
     """
 
     n_dims: int
@@ -42,6 +46,7 @@ class Task:
     noise: float | Literal["gaussian"] | None = field(default=None, kw_only=True)
     has_probes: bool = field(default=False, kw_only=True)
     limits: Limits | None = field(default=None, kw_only=True)
+    loss: Loss | None = field(default=None, kw_only=True)
 
     @property
     def continuous(self) -> Mask:
@@ -107,6 +112,9 @@ class Evaluation:
         position: `x - task.origin` with all the user's digits, which `x` loses in a wide box.
         outputs: The constraints' values, the linear ones first.
         jacobian: The slopes of the others, (m, d), with NaN in a row that is not known.
+        residuals: Those of a fit, (k,). In place of 2,000 or more it is a sketch of 2,000, whose
+            plain squares add up to about the value, whatever the loss.
+        residual_jacobian: Their slopes, (k, d), which come with `gradient`.
     """
 
     x: Array
@@ -120,6 +128,8 @@ class Evaluation:
     position: Array | None = field(default=None, kw_only=True)
     outputs: Array | None = field(default=None, kw_only=True)
     jacobian: Array | None = field(default=None, kw_only=True)
+    residuals: Array | None = field(default=None, kw_only=True)
+    residual_jacobian: Array | None = field(default=None, kw_only=True)
 
     @property
     def failed(self) -> bool:
@@ -171,7 +181,7 @@ class Region:
 
     Attributes:
         centre: The evaluation that steps start from.
-        radius: Local candidates lie within it, and global candidates beyond.
+        radius: Local candidates lie within it.
         failures: How many local steps in a row have gone badly.
         ended: There is nothing more to gain here.
         rough: It ended because the objective is noisy or stepped.
@@ -190,6 +200,11 @@ class Region:
     def merit(self) -> float:
         """What a candidate's gain is counted from: the centre's value, plus any penalty."""
         return self.centre.value
+
+    @property
+    def clearance(self) -> float:
+        """How far global candidates keep from the centre: the radius, or less."""
+        return self.radius
 
 
 @frozen(eq=False)

@@ -26,6 +26,8 @@ from lago._core.records import (
 
 # A violation of a constraint's typical size counts as this many spreads of the values.
 _PENALTY = 3
+# Below this insight, the surrogate's advice is little better than chance.
+_BLIND = 0.3
 
 
 @frozen(eq=False)
@@ -105,6 +107,10 @@ class Run:
         started_at: The length of `history` when the latest one did.
         refined: The indices that a region has started from or stepped to.
         kept: The indices that the surrogate sees.
+        ends: The indices that the earlier regions had come to.
+        lowest_region: Of those regions, the one that came lowest.
+        insight: The share of the objective's variance over the box that the surrogate believes
+            it explains, as of its last fit.
     """
 
     task: Task
@@ -118,6 +124,9 @@ class Run:
     started_at: int = 0
     refined: frozenset[int] = frozenset()
     kept: tuple[int, ...] = ()
+    ends: tuple[int, ...] = field(default=(), kw_only=True)
+    lowest_region: Region | None = field(default=None, kw_only=True)
+    insight: float = field(default=1.0, kw_only=True)
 
     # The rest is the Composer's own bookkeeping.
     seed: int = 0
@@ -180,6 +189,15 @@ class Run:
         lowest = float(self.scores.min())
         return lowest if lowest < np.inf else float(self.values[self.values < np.inf].max())
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether the surrogate knows too little to guide the search, as in many dimensions."""
+        return self.insight < _BLIND
+
+    def index_of(self, centre: Evaluation) -> int:
+        """Of a region's centre, whose entry in the history may have gained a derivative since."""
+        return int(((self.points == centre.x).all(axis=1) & (self.values == centre.value)).argmax())
+
     def log_chance(self, points: Array) -> Array:
         """For each point, the logarithm of its chance of keeping the nonlinear constraints."""
         return self.chance.log(points) if self.chance else np.zeros(len(points))
@@ -227,7 +245,7 @@ class Run:
         """For each point, whether it lies outside the trust region."""
         if self.region is None:
             return np.ones(points.shape[:-1], dtype=bool)
-        return np.asarray(self.task.distance(points, self.region.centre.x) > self.region.radius)
+        return np.asarray(self.task.distance(points, self.region.centre.x) > self.region.clearance)
 
     def gain_over_best(self, local: Proposal) -> float:
         """A local candidate's predicted gain, counted from the best value, not the centre's."""

@@ -44,10 +44,10 @@ class Stencil:
         return {axis: self._probes_along(axis, lengths[axis], run)[:per_axis] for axis in axes}
 
     def _answer_of(self, point: Evaluation) -> Any:
-        """The value, in an array with the nonlinear constraints' values if there are any."""
-        if point.outputs is None or len(point.outputs) == self.n_linear:
-            return point.value
-        return np.append(point.value, point.outputs[self.n_linear :])
+        """The value, in an array with any nonlinear constraints' values and residuals."""
+        limited = () if point.outputs is None else point.outputs[self.n_linear :]
+        further = np.append(limited, () if point.residuals is None else point.residuals)
+        return np.append(point.value, further) if len(further) else point.value
 
     def _offset(self, x: Array, axis: int) -> float:
         return float(x[axis] - self.centre[axis])

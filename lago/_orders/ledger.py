@@ -22,6 +22,9 @@ class Call:
     cost_so_far: float = 0.0
     outputs: tuple[Array, ...] = ()  # Of each nonlinear constraint, unless it failed
     index: int | None = None  # In the Composer's history, which has no probes
+    residuals: Array | None = None  # Of a fit, unless it failed or they were many and let go
+    sketch: Array | None = None  # What the strategies see of them
+    root: Array | None = None  # Of JᵀJ, where the strategies see only a sketch of J
 
 
 @define
@@ -34,6 +37,7 @@ class Ledger:
     njev: int = 0
     nhev: int = 0
     sizes: list[int] | None = None  # Of the calls' outputs, once one has had any
+    n_residuals: int | None = None  # Likewise
 
     @property
     def cost(self) -> float:
@@ -57,6 +61,8 @@ class Ledger:
         """A value given as `y0` is free."""
         self.calls.append(call)
         self.sizes = self.sizes or list(map(len, call.outputs)) or None
+        if call.residuals is not None:
+            self.n_residuals = len(call.residuals)
         self.nfev += call.kind != "given"
         self.njev += with_gradient
         call.cost_so_far = self.cost

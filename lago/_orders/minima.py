@@ -63,7 +63,7 @@ def scale_advice(run: Run, space: Space, converged: bool) -> str:
         return ""
     best = space.decode(run.points[run.best])
     names = [
-        f"`{space.skopt.dimensions[i].name or f'dimensions[{i}]'}`"
+        space.label(i)
         for i, axis in space.reals.items()
         if not axis.logarithmic and axis.low > 0 and axis.high > _MANY_DECADES * best[i] / 2
         if axis.high >= _MANY_DECADES * axis.low

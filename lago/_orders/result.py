@@ -11,9 +11,13 @@ from scipy.optimize import OptimizeResult
 from lago._core.checks import pickles
 from lago._core.feasible import is_flat
 from lago._core.limits import best_of
+from lago._core.run import Run
+from lago._orders.covariance import covariance_at
+from lago._orders.ledger import Call
 from lago._orders.minima import distinct_minima, scale_advice, shortfall
 from lago._orders.outputs import outputs_of
 from lago._orders.search import Search
+from lago._problem.space import Space
 
 
 class Status(IntEnum):
@@ -45,6 +49,7 @@ _FLAT = (
 # Random draws find every point of a space up to this size.
 _COUNTABLE = 50_000
 _MINIMA_SHOWN = 5
+_NO_MINIMUM = "The covariance holds only at a minimum, and this point is not known to be one."
 _INFEASIBLE = (
     "No feasible point was found: the best breaks the constraints by {:.3g}. If they are no more "
     "precise than that, set `constraint_tol`."
@@ -67,6 +72,10 @@ class Result(OptimizeResult):  # type: ignore[misc]
         maxcv (float): The largest violation of `constraints` at `x`, in their own units.
         violations (ndarray): With `constraints`, the same for each point. `feasible` says which are
             within the tolerance, and `constraint_vals` has a row of the nonlinear ones' values.
+        residuals (ndarray): In a fit, those at `x`, before any robust loss.
+        covariance (ndarray): In a fit, that of the parameters, and `standard_errors` are the roots
+            of its diagonal: NaN for one on a bound or not Real, and infinite for one that the data
+            do not determine. `covariance_note` is empty unless something limits their meaning.
         status (Status): What ended the run.
         message (str): The same in words.
         nfev (int): Calls of `func`; `njev` and `nhev` count gradients and Hessians.
@@ -114,11 +123,15 @@ class Result(OptimizeResult):  # type: ignore[misc]
         minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
         more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""
         maxcv = f"    maxcv: {self.maxcv:.3g}\n" if "feasible" in self else ""
+        errors = ""
+        if self.get("covariance") is not None:
+            figures = ", ".join(f"{error:.3g}" for error in self.standard_errors)
+            errors = f"   errors: [{figures}] {self.covariance_note}".rstrip() + "\n"
         return (
             f"  message: {self.message}\n"
             f"converged: {self.converged}\n"
             f"      fun: {self.fun!r}\n"
-            f"        x: {self.x}\n{maxcv}"
+            f"        x: {self.x}\n{errors}{maxcv}"
             f"   minima: {', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}\n"
             f"     cost: {self.cost:g} ({self.nfev} values, {self.njev} gradients)\n"
             f"    steps: {', '.join(counts) or 'none'}{failed}"
@@ -185,6 +198,8 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     if search.space.limits:
         result.violations, result.feasible = excess, (violations == 0) & (values < np.inf)
         result.constraint_vals = outputs[:, len(search.space.limits.low) :]
+    if search.space.loss:
+        result.update(_fit_fields(best, run, search.space, converged))
     result = with_status(result, status)
     if is_over and run.kept:
         numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
@@ -194,6 +209,22 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         if search.space.constraints and not search.space.polytope:
             _admit_confinement(result, search)
     return result
+
+
+def _fit_fields(best: Call | None, run: Run, space: Space, converged: bool) -> dict[str, Any]:
+    if best is None or best.residuals is None:
+        fields = dict.fromkeys(["residuals", "covariance", "standard_errors"])
+        return fields | {"covariance_note": "No evaluation has succeeded."}
+    with np.errstate(all="ignore"):
+        covariance, note = covariance_at(best, run, space)
+    if not (converged or np.isnan(covariance).all()):
+        note = f"{_NO_MINIMUM} {note}".strip()
+    return {
+        "residuals": best.residuals.copy(),
+        "covariance": covariance,
+        "standard_errors": np.sqrt(covariance.diagonal()),
+        "covariance_note": note,
+    }
 
 
 def _admit_confinement(result: Result, search: Search) -> None:

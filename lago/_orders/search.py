@@ -22,16 +22,21 @@ from lago._algorithm.transitions import (
 )
 from lago._core.checks import warn
 from lago._core.interfaces import GlobalProposer, Surrogate
-from lago._core.records import Array, Evaluation, Flaw, Mask, Want
+from lago._core.records import SKETCH_SIZE, Array, Evaluation, Flaw, Mask, Want
 from lago._core.run import Run, Step
 from lago._orders.differences import SlantedStencil, Stencil
 from lago._orders.gradients import WARNINGS, Gradients, Source
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order, OrderBook
-from lago._orders.outputs import as_slopes, outputs_of, with_limits
+from lago._orders.outputs import as_slopes, let_go_of_residuals, outputs_of, with_limits
 from lago._orders.rounding import MEMORY, Answers
 from lago._problem.space import Point, Space
-from lago.local import ConstrainedTrustRegion, DerivativeFreeTrustRegion, TrustRegion
+from lago.local import (
+    ConstrainedTrustRegion,
+    DerivativeFreeTrustRegion,
+    LeastSquaresTrustRegion,
+    TrustRegion,
+)
 
 _logger = logging.getLogger("lago")
 _NOT_SMOOTH = (
@@ -40,6 +45,11 @@ _NOT_SMOOTH = (
 )
 # Each audit of a gradient reads the whole history, so only so many run between two orders.
 _MAX_AUDITS = 100
+_WITHOUT_GRADIENTS = {
+    TrustRegion(): DerivativeFreeTrustRegion(),
+    ConstrainedTrustRegion(): ConstrainedTrustRegion(uses_gradients=False),
+    LeastSquaresTrustRegion(): LeastSquaresTrustRegion(uses_gradients=False),
+}
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -58,7 +68,8 @@ def _quietly(method: Callable[_P, _R]) -> Callable[_P, _R]:
 class Search:
     """Turns the Composer's steps into orders, and results into its evaluations.
 
-    A gradient may be a matrix, whose further rows are the nonlinear constraints' Jacobian.
+    A gradient may be a matrix, whose further rows are the slopes of the nonlinear constraints
+    and then of a fit's residuals, as `slopes_of` gives them.
     """
 
     def __init__(
@@ -95,11 +106,9 @@ class Search:
         """Choose the local method. A region made by another one starts afresh."""
         self.gradients.in_use, per_axis = in_use, self.gradients.source.probes_per_axis
         before, self.active = self.active.local_proposer, self.composer
-        if not (in_use or per_axis) and self.composer.local_proposer == TrustRegion():
-            self.active = evolve(self.composer, local_proposer=DerivativeFreeTrustRegion())
-        if not (in_use or per_axis) and self.composer.local_proposer == ConstrainedTrustRegion():
-            fitted = ConstrainedTrustRegion(uses_gradients=False)
-            self.active = evolve(self.composer, local_proposer=fitted)
+        for default, fitted in () if in_use or per_axis else _WITHOUT_GRADIENTS.items():
+            if self.composer.local_proposer == default:
+                self.active = evolve(self.composer, local_proposer=fitted)
         n_probes = len(self.space.reals) * (per_axis or 1)
         price = self.ledger.price("gradient") if in_use else n_probes * self.ledger.price("value")
         task = evolve(self.run.task, gradient_cost=float(price), has_probes=not in_use)
@@ -218,7 +227,8 @@ class Search:
         self.book.queue = [order for order in self.book.queue if order.stencil is not stencil]
         if stencil.step in self.run.pending and stencil.step.index is not None:
             cost = len(stencil.answers) * self.ledger.price("value")
-            self._amend(stencil.step.index, cost, **as_slopes(gradient))
+            slopes = as_slopes(gradient, self.call_of[stencil.step.index])
+            self._amend(stencil.step.index, cost, **slopes)
             self.run = settle(self.run, stencil.step)
 
     def withdraw(self, order: Order) -> None:
@@ -259,6 +269,8 @@ class Search:
         x, key = self.space.encode(call.x), self.space.key(call.x)
         self.ledger.add(call, with_gradient=gradient is not None)
         self.calls_at[key] = call
+        if call.residuals is not call.sketch:
+            let_go_of_residuals(self.ledger.calls, self.space)
         _logger.debug("%s step to %s: %s", call.kind, call.x, call.failure or call.value)
         if order is None and key in self._answers.moved:
             # The ask's own answer has come after all, so the other point was unrelated.
@@ -288,7 +300,8 @@ class Search:
         gain = call.local_gain if kind == "local" else call.global_gain
         cost, position = self.ledger.price("value"), self.space.position(call.x, x)
         plain = Evaluation(x, call.value, kind=kind, cost=cost, gain=gain, seconds=call.seconds)
-        return evolve(plain, position=position, outputs=outputs_of(call, self.space))
+        outputs = outputs_of(call, self.space)
+        return evolve(plain, position=position, outputs=outputs, residuals=call.sketch)
 
     def _record(self, step: Step | None, x: Array, call: Call) -> None:
         evaluation = self._evaluation(x, call)
@@ -298,7 +311,8 @@ class Search:
         else:
             self._run = settle(self._run, step) if step else self._run
             self._changes[len(self.call_of)] = evaluation
-        self.evaluations.append(evaluation)
+        # Results share these, and their models need no residuals.
+        self.evaluations.append(evolve(evaluation, residuals=None))
         self.call_of.append(call)
         call.index = len(self.call_of) - 1
 
@@ -334,12 +348,14 @@ class Search:
             or not np.isfinite(np.atleast_2d(in_cube)[0]).all()
         ):
             return None
-        call.gradient = np.atleast_2d(gradient)[0]
+        call.gradient = np.atleast_2d(gradient)[0].copy()
+        if call.sketch is not None and len(call.sketch) == SKETCH_SIZE:
+            call.root = gradient[-len(call.x) :].copy()
         # A journal may hold gradients that this run has no means to ask for.
         if not gradients.in_use and gradients.source.may_be_told:
             self._use_gradients(True)
         if call.index is not None:
-            self._amend(call.index, cost, **as_slopes(in_cube))
+            self._amend(call.index, cost, **as_slopes(in_cube, call))
             # The default region puts the gradient to a direct test instead.
             is_audited = isinstance(local, TrustRegion) and (local.thrifty or local.guard_curvature)
             self._n_audits += 1
@@ -356,10 +372,9 @@ class Search:
         self.gradients.flaws.add(flaw)
         if flaw is Flaw.WRONG:
             for call in self.ledger.calls:
-                call.gradient = None
-            history = tuple(
-                evolve(e, gradient=None, hessian=None, jacobian=None) for e in run.history
-            )
+                call.gradient = call.root = None
+            unknown: Any = dict.fromkeys(["gradient", "hessian", "jacobian", "residual_jacobian"])
+            history = tuple(evolve(e, **unknown) for e in run.history)
             run = evolve(run, history=history, requested=frozenset(), fitted_at=0, descents=())
             self.run = without_region(run)
             self._use_gradients(False)
@@ -386,7 +401,7 @@ class Search:
         return None if in_cube is None else self.space.gradient_from_cube(call.x, in_cube)
 
     @_quietly
-    def wants_gradient(self, x: Point, value: float | None) -> bool:
+    def wants_gradient(self, x: Point, call: Call | None) -> bool:
         if self.ledger.value_has_gradient or self.find(x, "gradient"):
             return True
         if not self.gradients.in_use:
@@ -396,8 +411,8 @@ class Search:
         order = self.find(x, "value", on_grid=True)
         kind = order.step.purpose if order else "told"
         # Under constraints the value alone does not tell.
-        if value is None or self.space.limits:
+        if call is None or self.space.limits:
             return self.active.gradient_everywhere or kind == "local"
-        evaluation = self._evaluation(self.space.encode(x), Call(x, value, kind))
+        evaluation = self._evaluation(self.space.encode(x), evolve(call, kind=kind))
         run = record(self.run, order.step if order else None, evaluation)
         return algorithm.wants_gradient(self.active, evolve(run, budget_left=self.budget_left))

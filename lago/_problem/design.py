@@ -20,6 +20,8 @@ ENDLESS = 2**62
 _MAX_GENERATED = 1000
 # Under constraints, the usual design is cut to this many points if each comes with its slopes.
 _USUAL_PER_DIM, _WITH_SLOPES = 3, 4
+# The usual design for the Real dimensions, if gradients are free.
+_FEWEST = 2
 
 
 def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
@@ -54,18 +56,27 @@ class Design:
     x0: list[Point]
     n_given: int
     has_slopes: bool  # With each value
+    gradient_cost: float  # Infinite if a descent can do no better than use values
 
     def size(self, budget: float) -> int:
         """The default takes at most half of what `x0` leaves of the budget."""
         if self.requested is not None and self.requested != ENDLESS:
             return self.requested
         default = self.per_dim * sum(axis.width > 0 for axis in self.space.axes)
-        if self.space.limits and self.per_dim == _USUAL_PER_DIM:
-            # Few random points are feasible, so descents find the basins sooner than a design does.
-            default = min(default, _WITH_SLOPES if self.has_slopes else len(self.space.axes) + 2)
+        if self.per_dim == _USUAL_PER_DIM:
+            default = self._usual_size(default)
         left = budget / self.value_cost - (len(self.x0) - self.n_given)
         size = min(_MAX_GENERATED, left) if self.requested == ENDLESS else min(default, left / 2)
         return max(int(size), 0 if self.x0 else 1)
+
+    def _usual_size(self, most: int) -> int:
+        """A design buys a good start, which is worth the less the cheaper a descent's steps are."""
+        per_real = min(_USUAL_PER_DIM * len(self.space.reals), _FEWEST + 3 * self.gradient_cost)
+        size = most - _USUAL_PER_DIM * len(self.space.reals) + int(per_real)
+        if self.space.limits is None:
+            return size
+        # Few random points are feasible, so descents find the basins sooner than a design does.
+        return min(most, _WITH_SLOPES if self.has_slopes else min(size, len(self.space.axes)) + 2)
 
     def check(self, task: Task, budget: float) -> None:
         needed = (self.size(budget) + len(self.x0) - self.n_given) * self.value_cost

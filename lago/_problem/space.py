@@ -14,6 +14,7 @@ from attrs import frozen
 from scipy.optimize import Bounds
 from skopt import space as skopt_space
 
+from lago._core.losses import Loss
 from lago._core.records import Array, Mask, Task
 from lago._problem import labelled
 from lago._problem.axes import Axis, CategoricalAxis, IntegerAxis, RealAxis
@@ -122,6 +123,7 @@ class Space:
 
     limits: Constraints | None = None
     polytope: Polytope | None = None
+    loss: Loss | None = None  # Of a fit
 
     def __init__(
         self, dimensions: Any, pairs_are_real: bool, constraint: Constraint | None
@@ -184,6 +186,10 @@ class Space:
     @property
     def names(self) -> list[str | None]:
         return [dimension.name for dimension in self.skopt.dimensions]
+
+    def label(self, position: int) -> str:
+        """A dimension's name in a message."""
+        return f"`{self.names[position] or f'dimensions[{position}]'}`"
 
     @property
     def stand_ins(self) -> list[Any]:

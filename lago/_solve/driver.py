@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import suppress
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -101,15 +102,19 @@ class Driver:
 
     def _submit(self, request: Request) -> None:
         function, is_value = self.functions[request.wants], request.wants == "value"
+        x: Any = list(request.x)
+        task = self.optimizer.state.task
+        if task.loss and task.continuous.all() and all(isinstance(entry, Real) for entry in x):
+            x = np.array(x, dtype=float)
         if self.constraints:
             has_slopes = self.value_has_gradient or not is_value
             function = WithConstraints(function, self.constraints, is_value, has_slopes)
-        task = Evaluate(function, list(request.x), self.catch)
+        job = Evaluate(function, x, self.catch)
         if self.executor is not None:
-            future = self.executor.submit(task, *self.args)
+            future = self.executor.submit(job, *self.args)
         else:
             future = Future()
-            future.set_result(task(*self.args))
+            future.set_result(job(*self.args))
         self.in_flight[future] = request
 
     def _collect(self, future: Future[Any]) -> Result | None:
@@ -150,9 +155,8 @@ class Driver:
         result = tell(request.x, outcome)
         # A bare NaN is a fair way to fail.
         if len(result.x_iters) - 1 not in result.failures:
-            raise ValueError(
-                f"with jac=True, `func` must return (value, gradient), got {outcome!r}"
-            )
+            pair = "residuals, Jacobian" if "residuals" in result else "value, gradient"
+            raise ValueError(f"with jac=True, `func` must return ({pair}), got {outcome!r:.300}")
         return result
 
     def _notify(self, result: Result) -> None:

@@ -107,21 +107,28 @@ def lago_minimize(
         constraint_tol: A violation up to this, in the constraints' units, counts as feasible. By
             default it is 1e-10 of each constraint's size near its limit.
     """
-    given = dict(locals())
-    _check_functions(func, jac, hess, acq_func)
-    _check_start(n_calls, n_initial_points if n_random_starts is None else n_random_starts, x0)
-    _check_executor(executor, n_parallel)
-    callbacks, caught = _read_callbacks(callback), _read_catch(catch)
-    outputs = read_functions(constraints)
+    return solve(dict(locals()), "lago_minimize")
+
+
+def solve(given: dict[str, Any], function: str) -> Result:
+    """Run the public `function` on the arguments that it was given."""
+    func, jac, hess, args = given["func"], given["jac"], given.get("hess"), given["args"]
+    _check_functions(func, jac, hess, given.get("acq_func"))
+    sizes = given.get("n_random_starts"), given["n_initial_points"]
+    _check_start(given["n_calls"], sizes[sizes[0] is None], given["x0"])
+    _check_executor(given["executor"], given["n_parallel"])
+    callbacks, caught = _read_callbacks(given["callback"]), _read_catch(given["catch"])
+    outputs = read_functions(given["constraints"])
     if any(f.jac for f in outputs) and not (callable(jac) or jac is True):
         warn("The Jacobians in `constraints` are not used: they go with a gradient from `jac`.")
     settings = {name: given[name] for name in signature(Optimizer).parameters if name in given}
-    settings["acq_func_kwargs"] = {"xi": xi, "kappa": kappa}
-    settings["acq_optimizer_kwargs"] = {n: given[n] for n in ("n_points", "n_restarts_optimizer")}
+    settings["acq_func_kwargs"] = {name: given.get(name) for name in ("xi", "kappa")}
+    settings["acq_optimizer_kwargs"] = {
+        n: given.get(n) for n in ("n_points", "n_restarts_optimizer")
+    }
     settings |= {"jac": "on-request" if callable(jac) else jac or False, "hess": hess is not None}
-    with Optimizer(**settings) as optimizer:
-        arguments = plain_arguments(given) | {"func": func}
-        optimizer.specs = {"args": arguments, "function": "lago_minimize"}
+    with Optimizer(**settings, least_squares="loss" in given) as optimizer:
+        optimizer.specs = {"args": plain_arguments(given) | {"func": func}, "function": function}
         functions: dict[Want, Any] = {"value": func, "gradient": jac, "hessian": hess}
         return Driver(
             optimizer=optimizer,
@@ -130,10 +137,10 @@ def lago_minimize(
             args=args if isinstance(args, tuple) else (args,),
             value_has_gradient=jac is True,
             catch=caught,
-            executor=executor,
-            n_parallel=n_parallel,
+            executor=given["executor"],
+            n_parallel=given["n_parallel"],
             callbacks=callbacks,
-        ).solve(Progress(n_calls) if verbose else None, checkpoint)
+        ).solve(Progress(given["n_calls"]) if given["verbose"] else None, given["checkpoint"])
 
 
 def _check_functions(func: Any, jac: Any, hess: Any, acq_func: Any) -> None:

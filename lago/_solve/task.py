@@ -58,7 +58,7 @@ class Evaluate:
     """The task: called with the sealed `args`, it returns the outcome or a `Failure`."""
 
     function: Callable[..., Any]
-    x: list[Any]
+    x: Any
     catch: tuple[type[BaseException], ...]
     home: int = field(factory=os.getpid)
     __name__ = "lago"  # Dask groups tasks by it.

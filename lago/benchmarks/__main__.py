@@ -7,8 +7,14 @@ from pathlib import Path
 from attrs import evolve
 
 from lago.benchmarks import _ablation, _airfoil, _cutest, _noise, _overhead, _parallel, _race
-from lago.benchmarks._catalogue import CONSTRAINED_GROUPS, GROUPS, problem_names
-from lago.benchmarks._peers import CONSTRAINED_PEERS, EGOBOX_CALLS, GRADIENT_PEERS, PEERS
+from lago.benchmarks._catalogue import (
+    CONSTRAINED_GROUPS,
+    FIT_GROUPS,
+    GROUPS,
+    problem_named,
+    problem_names,
+)
+from lago.benchmarks._peers import CONSTRAINED_PEERS, EGOBOX_CALLS, FIT_PEERS, GRADIENT_PEERS, PEERS
 from lago.benchmarks._reproduction import SECTIONS
 from lago.benchmarks._runner import TARGET, Job, Runner
 from lago.benchmarks._variants import ABLATIONS, composer_named
@@ -87,11 +93,21 @@ def _parser() -> argparse.ArgumentParser:
         help="presets, module:name, or peers; by default ours against slsqp, or without a "
         f"gradient against cobyqa and egobox, whose runs end after {EGOBOX_CALLS} calls",
     )
-    limited.add_argument("--gradient", choices=["free", "none"], default="free")
-    limited.add_argument(
-        "--target", type=float, default=1e-6, help="the error that counts as solved"
+    fits = command("fits", "expected calls to fit a model", 20, stored=True)
+    names = f"names, or groups: {', '.join(FIT_GROUPS)}"
+    fits.add_argument("--problems", nargs="*", default=list(FIT_GROUPS), help=names)
+    files = "files of NIST's nonlinear regression, as further problems"
+    fits.add_argument("--nist", nargs="+", default=[], metavar="FILE", help=files)
+    rivals = (
+        "presets, module:name, or peers; by default least_squares, and dfo-ls without a Jacobian"
     )
-    limited.set_defaults(budget=100)
+    fits.add_argument("--methods", nargs="+", help=rivals)
+    for sub in (limited, fits):
+        sub.add_argument("--gradient", choices=["free", "none"], default="free")
+        sub.add_argument(
+            "--target", type=float, default=1e-6, help="the error that counts as solved"
+        )
+        sub.set_defaults(budget=100)
     wing = command("airfoil", "least drag at a given lift, moment and thickness, against SLSQP")
     wing.add_argument(
         "--methods", nargs="+", default=["default", "slsqp"], help="presets, module:name, or slsqp"
@@ -148,6 +164,8 @@ def _report(options: argparse.Namespace) -> str:
     results = _race.collect(runner, like, options.problems, options.methods, seeds)
     if options.command == "constrained":
         return "\n\n".join(f(results, options.target) for f in (_race.race, _race.against_each))
+    if options.command == "fits":
+        return _race.race(results, options.target)
     if options.plot:
         _race.draw(results, options.target, options.plot)
     return _race.errors(results) if options.errors else _race.race(results, options.target)
@@ -156,7 +174,8 @@ def _report(options: argparse.Namespace) -> str:
 def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
-    peers = {"constrained": [*CONSTRAINED_PEERS], "airfoil": ["slsqp"]}.get(options.command, PEERS)
+    own_peers = {"constrained": [*CONSTRAINED_PEERS], "fits": [*FIT_PEERS], "airfoil": ["slsqp"]}
+    peers = own_peers.get(options.command, PEERS)
     try:
         if options.command == "cutest":
             options.problems = _cutest.chosen(options.problems)
@@ -164,6 +183,11 @@ def main(arguments: list[str] | None = None) -> None:
         elif options.command == "constrained":
             options.problems = problem_names(options.problems, CONSTRAINED_GROUPS)
             rivals = ["cobyqa", "egobox"] if options.gradient == "none" else ["slsqp"]
+            options.methods = options.methods or ["default", *rivals]
+        elif options.command == "fits":
+            options.problems = problem_names(options.problems, FIT_GROUPS)
+            options.problems += [path for path in options.nist if problem_named(path)]
+            rivals = [*FIT_PEERS] if options.gradient == "none" else ["least_squares"]
             options.methods = options.methods or ["default", *rivals]
         else:
             options.problems = problem_names(getattr(options, "problems", []))
@@ -174,7 +198,7 @@ def main(arguments: list[str] | None = None) -> None:
                 raise ValueError(f"{method} needs a gradient")
             if method not in peers:
                 composer_named(method)
-    except (ValueError, ImportError, AttributeError) as error:
+    except (ValueError, ImportError, AttributeError, OSError) as error:
         parser.error(str(error))
     print(_report(options))
 

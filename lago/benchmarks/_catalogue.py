@@ -1,8 +1,9 @@
 """The problems by name and by group."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 
-from lago.benchmarks import _constrained_problems
+from lago.benchmarks import _constrained_problems, _fit_problems, _large_problems
 from lago.benchmarks._more_problems import HELD_OUT, LARGE, ROTATED_RUGGED, TUNING
 from lago.benchmarks._paper_problems import PAPER, RUGGED
 from lago.benchmarks._problem import Problem
@@ -13,6 +14,8 @@ GROUPS = {
     "held-out": HELD_OUT,
     "rugged": RUGGED + ROTATED_RUGGED,
     "large": LARGE,
+    "adjoint-tuning": _large_problems.TUNING,
+    "adjoint-held-out": _large_problems.HELD_OUT,
     "up-to-5d": [problem for problem in PAPER + TUNING + HELD_OUT if len(problem.bounds) <= 5],
 }
 PROBLEMS = {problem.name: problem for group in GROUPS.values() for problem in group}
@@ -24,7 +27,15 @@ CONSTRAINED_GROUPS = {
     "up-to-5d": [problem for problem in _CONSTRAINED if len(problem.bounds) <= 5],
 }
 CONSTRAINED = {problem.name: problem for problem in _CONSTRAINED}
-ALL_PROBLEMS = PROBLEMS | CONSTRAINED
+FIT_GROUPS = {"tuning": _fit_problems.TUNING, "held-out": _fit_problems.HELD_OUT}
+FITS = {problem.name: problem for group in FIT_GROUPS.values() for problem in group}
+
+
+@cache
+def problem_named(name: str) -> Problem:
+    """One of ours, or the path of one of NIST's files."""
+    known = {**PROBLEMS, **CONSTRAINED, **FITS}
+    return known[name] if name in known else _fit_problems.nist_problem(name)
 
 
 def problem_names(words: list[str], groups: Mapping[str, Sequence[Problem]] = GROUPS) -> list[str]:

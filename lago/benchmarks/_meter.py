@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lago.benchmarks._constraints import FEASIBLE, ConstrainedProblem, metered, violation
+from lago.benchmarks._fit_problems import FitProblem
 from lago.benchmarks._problem import Problem
 
 
@@ -16,7 +17,7 @@ class Finished(Exception):
 class Meter:
     """A problem's value and gradient, charged against a budget.
 
-    `trace` holds (cost, error) at each new best value, the error relative to max(1, |f*|).
+    `trace` holds (cost, error) at each new best value, the error in the problem's `unit`.
     """
 
     def __init__(self, problem: Problem, budget: float, gradient_cost: float, target: float):
@@ -39,7 +40,7 @@ class Meter:
         return value
 
     def _record(self, value: float) -> None:
-        error = (value - self.problem.minimum) / max(1, abs(self.problem.minimum))
+        error = (value - self.problem.minimum) / self.problem.unit
         if error < (self.trace[-1][1] if self.trace else math.inf):
             self.trace.append((self.cost, error))
         if error <= self.target:
@@ -73,3 +74,20 @@ class ConstrainedMeter(Meter):
     def jac(self, x: ArrayLike) -> NDArray[np.float64]:
         self.func(x)
         return self.problem.jac(x)
+
+
+class FitMeter(Meter):
+    """The residuals at a point cost one call, and their Jacobian there nothing more."""
+
+    problem: FitProblem
+
+    def __init__(self, problem: FitProblem, budget: float, has_jacobian: bool, target: float):
+        super().__init__(problem, budget, 0, target)
+        self.has_jacobian = has_jacobian
+
+    def residuals(self, x: ArrayLike) -> NDArray[np.float64]:
+        self._charge(1)
+        residuals = self.problem.residuals(x)
+        with np.errstate(all="ignore"):
+            self._record(float(residuals @ residuals))
+        return residuals

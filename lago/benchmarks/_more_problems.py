@@ -20,21 +20,21 @@ from lago.benchmarks._problem import Formula, Problem
 _TIMES = np.linspace(0, 4, 25)
 
 
-def _rotation(d: int) -> NDArray[Any]:
+def rotation(d: int) -> NDArray[Any]:
     """A fixed rotation that mixes every axis with every other."""
     return np.linalg.qr(sin(np.arange(1, d * d + 1).reshape(d, d) ** 2.0))[0]
 
 
-def _through(formula: Formula, old: Any, new: Any, rotation: Any, x: NDArray[Any]) -> Any:
-    return formula(old + rotation @ (x - new))
+def _through(formula: Formula, old: Any, new: Any, turn: Any, x: NDArray[Any]) -> Any:
+    return formula(old + turn @ (x - new))
 
 
 def _moved(
     name: str, formula: Formula, old: Any, new: list[float], side: tuple[float, float]
 ) -> Problem:
     """`formula` with its minimiser moved from `old` to `new`, and turned about it if so named."""
-    rotation = _rotation(len(new)) if name.startswith("rotated") else np.eye(len(new))
-    return Problem(name, [side] * len(new), partial(_through, formula, old, new, rotation), new)
+    turn = rotation(len(new)) if name.startswith("rotated") else np.eye(len(new))
+    return Problem(name, [side] * len(new), partial(_through, formula, old, new, turn), new)
 
 
 def _squares(model: Formula, truth: Any, x: NDArray[Any]) -> Any:
@@ -124,19 +124,19 @@ def _shekel(x: NDArray[Any]) -> Any:
 def _soft_bowl(x: NDArray[Any]) -> Any:
     """Convex, rotated and far from quadratic; curvatures span a factor of 100."""
     d = len(x)
-    z = np.geomspace(1, 10, d) * (_rotation(d) @ (x - 1.3 * cos(2.0 * np.arange(d))))
+    z = np.geomspace(1, 10, d) * (rotation(d) @ (x - 1.3 * cos(2.0 * np.arange(d))))
     return np.sqrt(1 + z**2).sum()
 
 
 def _steep_bowl(x: NDArray[Any]) -> Any:
     """Convex and rotated, with walls that rise exponentially."""
     d = len(x)
-    return np.cosh(np.geomspace(0.5, 4, d) * (_rotation(d) @ (x - sin(3.0 + np.arange(d))))).sum()
+    return np.cosh(np.geomspace(0.5, 4, d) * (rotation(d) @ (x - sin(3.0 + np.arange(d))))).sum()
 
 
 def _penalised_bowl(x: NDArray[Any]) -> Any:
     """A mild bowl, and two linear constraints whose quartic penalties dwarf it."""
-    z = _rotation(len(x)) @ (x - cos(1.0 + np.arange(len(x))))
+    z = rotation(len(x)) @ (x - cos(1.0 + np.arange(len(x))))
     return np.linspace(1, 3, len(x)) @ z**2 + 30 * (z[0] - 0.2) ** 4 + 300 * (z[1] + 0.1) ** 4
 
 

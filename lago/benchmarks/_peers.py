@@ -1,17 +1,25 @@
 """Other optimisers. Each runs, restarting if it stops, until the meter ends it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import skopt
-from scipy.optimize import LinearConstraint, NonlinearConstraint, dual_annealing, minimize
+from scipy.optimize import (
+    LinearConstraint,
+    NonlinearConstraint,
+    dual_annealing,
+    least_squares,
+    minimize,
+)
+from scipy.stats import qmc
 
 from lago._core.extras import needs_extra
 from lago.benchmarks._constraints import FEASIBLE, ConstrainedProblem, Constraints
-from lago.benchmarks._meter import ConstrainedMeter, Finished, Meter
+from lago.benchmarks._meter import ConstrainedMeter, Finished, FitMeter, Meter
 
 TIGHT: dict[str, dict[str, float]] = {
     "L-BFGS-B": {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 10_000},
@@ -187,6 +195,33 @@ def _egobox(meter: Meter, seed: int, trego: bool = False) -> None:
                 raise
 
 
+def _starts(meter: Meter, seed: int) -> Iterator[Any]:
+    """Latin hypercubes of ten points, one after another."""
+    sampler = qmc.LatinHypercube(len(meter.problem.bounds), seed=seed)
+    while True:
+        yield from qmc.scale(sampler.random(10), *np.transpose(meter.problem.bounds))
+
+
+def _least_squares(meter: FitMeter, seed: int) -> None:
+    jac = meter.problem.jacobian if meter.has_jacobian else "2-point"
+    for start in _starts(meter, seed):
+        # It refuses a start at which the model overflows.
+        with suppress(ValueError):
+            least_squares(meter.residuals, start, jac, tuple(np.transpose(meter.problem.bounds)))
+
+
+def _dfols(meter: FitMeter, seed: int) -> None:
+    with needs_extra("peers"):
+        import dfols
+
+    box = tuple(np.transpose(meter.problem.bounds))
+    for start in _starts(meter, seed):
+        with suppress(np.linalg.LinAlgError):
+            dfols.solve(
+                meter.residuals, start, bounds=box, scaling_within_bounds=True, do_logging=False
+            )
+
+
 GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
     "l-bfgs-b": partial(_restarted, "L-BFGS-B"),
     "slsqp": partial(_restarted, "SLSQP"),
@@ -196,3 +231,4 @@ GRADIENT_PEERS: dict[str, Callable[[Meter, int], None]] = {
 PEERS = GRADIENT_PEERS | {"skopt": _skopt, "optuna": _optuna, "pybads": _bads}
 PEERS["trego"] = partial(_egobox, trego=True)
 CONSTRAINED_PEERS = {"slsqp": _constrained_slsqp, "cobyqa": _cobyqa, "egobox": _egobox}
+FIT_PEERS = {"least_squares": _least_squares, "dfo-ls": _dfols}

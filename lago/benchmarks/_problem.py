@@ -65,3 +65,8 @@ class Problem:
     def minimum(self) -> float:
         """The global minimum."""
         return self.func(self.minimizer)
+
+    @property
+    def unit(self) -> float:
+        """What an error in the value is measured against."""
+        return max(1, abs(self.minimum))

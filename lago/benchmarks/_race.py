@@ -7,8 +7,8 @@ import numpy as np
 from attrs import evolve
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._catalogue import ALL_PROBLEMS
-from lago.benchmarks._peers import CONSTRAINED_PEERS, PEERS
+from lago.benchmarks._catalogue import problem_named
+from lago.benchmarks._peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
 from lago.benchmarks._runner import Job, Outcome, Runner
 from lago.benchmarks._tables import (
     error_at,
@@ -39,16 +39,17 @@ def race(results: Results, target: float) -> str:
     rows, ratios, level = [], [], {20: 0, 50: 0}
     for name, by_method in results.items():
         first, *others = by_method
-        peers = [method for method in others if method in PEERS or method in CONSTRAINED_PEERS]
+        peers = [method for method in others if method in {*PEERS, *CONSTRAINED_PEERS, *FIT_PEERS}]
         rivals = peers or others or [first]
         costs = {method: expected_cost(runs, target) for method, runs in by_method.items()}
         best = min(costs[method] for method in rivals)
         ratio = costs[first] / best if np.isfinite(best) else np.nan
         ratios.append(ratio)
         solved = success_rate(by_method[first], target)
-        rows.append([name, *map(_figure, costs.values()), _figure(ratio, 2), f"{solved:.0%}"])
+        label = problem_named(name).name
+        rows.append([label, *map(_figure, costs.values()), _figure(ratio, 2), f"{solved:.0%}"])
         for budget in level:
-            cost = budget * len(ALL_PROBLEMS[name].bounds)
+            cost = budget * len(problem_named(name).bounds)
             errors = {m: median_error(runs, cost, target) for m, runs in by_method.items()}
             level[budget] += errors[first] <= min(errors[method] for method in rivals)
     known = [ratio for ratio in ratios if not np.isnan(ratio)] or [np.nan]
@@ -107,7 +108,7 @@ def draw(results: Results, target: float, path: Path) -> None:
     for position, (name, by_method) in enumerate(results.items(), start=1):
         ax = figure.add_subplot(rows, columns, position)
         reach = 3 * np.median([run["cost"] for run in next(iter(by_method.values()))])
-        costs = np.linspace(1, min(reach, 210 * len(ALL_PROBLEMS[name].bounds)), 150)
+        costs = np.linspace(1, min(reach, 210 * len(problem_named(name).bounds)), 150)
         for order, (method, runs) in enumerate(by_method.items()):
             curves = [[max(error_at(run, cost), target) for cost in costs] for run in runs]
             low, median, high = np.percentile(curves, [25, 50, 75], axis=0, method="nearest")

@@ -13,10 +13,12 @@ from attrs import asdict, evolve, frozen
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from lago import lago_minimize
-from lago.benchmarks._catalogue import ALL_PROBLEMS, CONSTRAINED
-from lago.benchmarks._meter import ConstrainedMeter, Finished, Meter
-from lago.benchmarks._peers import CONSTRAINED_PEERS, PEERS
+from lago import lago_least_squares, lago_minimize
+from lago.benchmarks._catalogue import problem_named
+from lago.benchmarks._constraints import ConstrainedProblem
+from lago.benchmarks._fit_problems import FitProblem
+from lago.benchmarks._meter import ConstrainedMeter, Finished, FitMeter, Meter
+from lago.benchmarks._peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
 from lago.benchmarks._variants import composer_named
 
 TARGET = 1e-10
@@ -44,15 +46,19 @@ class Job:
 
 
 def _run_lago(job: Job, meter: Meter) -> Outcome:
-    func: Any = meter.func
+    chosen: Any = lago_minimize, meter.func, meter.jac
+    if isinstance(meter, FitMeter):
+        chosen = lago_least_squares, meter.residuals, meter.problem.jacobian
+    solve, value, slopes = chosen
+    func = value
     options: dict[str, Any] = {}
     if job.gradient == "free":
-        func, options = (lambda x: (meter.func(x), meter.jac(x))), {"jac": True}
+        func, options = (lambda x: (value(x), slopes(x))), {"jac": True}
     elif job.gradient != "none":
-        options = {"jac": meter.jac, "gradient_cost": meter.gradient_cost}
+        options = {"jac": slopes, "gradient_cost": meter.gradient_cost}
     if isinstance(meter, ConstrainedMeter):
         options["constraints"] = meter.constraints
-    result = lago_minimize(
+    result = solve(
         func,
         meter.problem.bounds,
         n_calls=int(meter.budget),
@@ -65,15 +71,17 @@ def _run_lago(job: Job, meter: Meter) -> Outcome:
 
 
 def run_job(job: Job) -> Outcome:
-    problem = ALL_PROBLEMS[job.problem]
+    problem = problem_named(job.problem)
     price = {"d": problem.gradient_cost, "1": 1}.get(job.gradient, 0)
     target = -1.0 if job.target is None else job.target
     budget = job.budget * len(problem.bounds)
     peers: Mapping[str, Callable[[Any, int], None]] = PEERS
     meter = Meter(problem, budget, price, target)
-    if job.problem in CONSTRAINED:
+    if isinstance(problem, ConstrainedProblem):
         peers = CONSTRAINED_PEERS
-        meter = ConstrainedMeter(CONSTRAINED[job.problem], budget, job.gradient != "none", target)
+        meter = ConstrainedMeter(problem, budget, job.gradient != "none", target)
+    if isinstance(problem, FitProblem):
+        peers, meter = FIT_PEERS, FitMeter(problem, budget, job.gradient != "none", target)
     steps = {}
     started = time.process_time()
     with threadpool_limits(1), suppress(Finished):
@@ -120,7 +128,7 @@ class Runner:
         """For each job, its outcomes under these seeds; a quarter of them from 10-D up."""
         groups = []
         for job in jobs:
-            large = len(ALL_PROBLEMS[job.problem].bounds) >= 10
+            large = len(problem_named(job.problem).bounds) >= 10
             chosen = seeds[: -(-len(seeds) // 4)] if large else seeds
             groups.append([evolve(job, seed=seed) for seed in chosen])
         outcomes = self.run(job for group in groups for job in group)

@@ -20,13 +20,13 @@ from lago._core.records import Array, Evaluation, Mask
 _DEGREES = np.arange(6)
 _WEIGHTS = np.array([0, 0, 1, 1, 0.3, 0.03])
 # How far the quadratic holds: wₚ is divided by this to the power 2p. The likelihood picks one.
-_REACHES = np.array([1.0, 0.3, 0.1, 0.03, 0.01])
+REACHES = (1.0, 0.3, 0.1, 0.03, 0.01)
 _NUGGET = 1e-9
 # Takes a polynomial's coefficients to those of itself and its first three derivatives.
 _DERIVATIVES = np.array([np.linalg.matrix_power(np.diag(_DEGREES[1:], 1), j) for j in range(4)])
 
 
-def _kernel(weights: Array, products: Array) -> Array:
+def kernel(weights: Array, products: Array) -> Array:
     """k and its first three derivatives, (4, ...)."""
     return np.asarray(np.inner(_DERIVATIVES @ weights, products[..., None] ** _DEGREES))
 
@@ -48,7 +48,7 @@ class Correction:
     def at(self, step: Array) -> tuple[float, Array, Array]:
         """The polynomial's value, gradient and Hessian."""
         z, points = step @ self.metric, self.points
-        k = _kernel(self.weights, points @ z)
+        k = kernel(self.weights, points @ z)
         value, slope, bend = self.by_value * k[:3] + self.by_slope @ z * k[1:]
         mixed = self.by_slope.T * k[2] @ points
         gradient = slope @ points + k[1] @ self.by_slope
@@ -77,44 +77,60 @@ def fit_correction(
     smooth = np.abs(value_errors) < 1e3 * (np.abs(linear) + np.abs(quadratic))
     has_value = smooth & (np.abs(rises) > 1e5 * np.finfo(float).eps * abs(centre.value))
     has_slopes = smooth & [e.gradient is not None for e in others]
-    rows = np.concatenate([has_value, np.repeat(has_slopes, len(stretch))])
-    errors = np.concatenate([value_errors, slope_errors.ravel()])[rows]
-    if not (errors.any() and np.isfinite(errors).all()):
+    value_errors, slope_errors = value_errors[has_value], slope_errors[has_slopes]
+    size = np.abs(np.append(value_errors, slope_errors)).max(initial=0)
+    if not 0 < size < np.inf:
         return None
 
+    # Slopes across the points' span are independent of all else, so the rows need not grow with c.
     z = steps @ metric
-    # The user's own Hessian needs no mending.
-    weights = _WEIGHTS if centre.hessian is None else _WEIGHTS * (_DEGREES > 2)
-    options = weights / _REACHES[:, None] ** (2 * _DEGREES)
-    losses, solutions = zip(
-        *(_solve(_covariance(z, option)[rows][:, rows], errors) for option in options), strict=True
-    )
-    # Where the points cannot tell, as a single value cannot, the longer reach wins.
-    best = int(np.argmin(losses - np.log(_REACHES) / 2))
-    if losses[best] == np.inf:
-        return None
-    solution = np.zeros(len(rows))
-    solution[rows] = solutions[best]
-    by_value, by_slope = np.split(solution, [len(z)])
-    return Correction(metric, z, options[best], by_value, by_slope.reshape(z.shape))
+    span = np.linalg.qr(z.T)[0] if len(z) < len(stretch) else np.eye(len(stretch))
+    within = slope_errors @ span
+    across = (slope_errors - within @ span.T) / size
+    n_across = len(stretch) - span.shape[1] if has_slopes.any() else 0
+    rows = np.concatenate([has_value, np.repeat(has_slopes, span.shape[1])])
+    errors = np.append(value_errors, within)[:, None] / size
+
+    def fitted(reach: float) -> tuple[float, Correction]:
+        # The user's own Hessian needs no mending.
+        weights = weights_for(reach) * ((_DEGREES > 2) | (centre.hessian is None))
+        squares, volume, solved = _solve(covariance_of(z @ span, weights)[rows][:, rows], errors)
+        solution = np.zeros(len(rows))
+        solution[rows] = size * solved[:, 0]
+        by_slope = solution[len(z) :].reshape(len(z), -1) @ span.T
+        if n_across:
+            more = _solve(kernel(weights, z[has_slopes] @ z[has_slopes].T)[1], across)
+            squares, volume = squares + more[0], volume + n_across * more[1]
+            by_slope[has_slopes] += size * more[2]
+        loss = (len(errors) + n_across * len(across)) * np.log(squares) + volume
+        # Where the points cannot tell, as a single value cannot, the longer reach wins.
+        loss = loss - np.log(reach) / 2 if 0 < squares < np.inf else np.inf
+        return loss, Correction(metric, z, weights, solution[: len(z)], by_slope)
+
+    loss, correction = min(map(fitted, REACHES), key=lambda option: option[0])
+    return correction if loss < np.inf else None
 
 
-def _covariance(z: Array, weights: Array) -> Array:
+def weights_for(reach: float) -> Array:
+    return np.asarray(_WEIGHTS / reach ** (2 * _DEGREES))
+
+
+def covariance_of(z: Array, weights: Array) -> Array:
     """Between all rows: the values, then each point's slopes."""
     n, c = z.shape
-    k = _kernel(weights, z @ z.T)
+    k = kernel(weights, z @ z.T)
     mixed = (k[1][:, :, None] * z[:, None]).reshape(n, n * c)
-    slopes = np.einsum("ab,ij->aibj", k[1], np.eye(c)) + np.einsum("ab,bi,aj->aibj", k[2], z, z)
+    slopes = (k[2][:, None] * z.T)[..., None] * z[:, None, None]
+    slopes[:, range(c), :, range(c)] += k[1]
     return np.vstack([np.hstack([k[0], mixed]), np.hstack([mixed.T, slopes.reshape(n * c, -1)])])
 
 
-def _solve(covariance: Array, errors: Array) -> tuple[float, Array]:
-    """The likelihood's loss at the best signal variance, and covariance⁻¹ · errors."""
-    scale, size = np.sqrt(covariance.diagonal()), np.abs(errors).max()
-    matrix = covariance / scale / scale[:, None] + _NUGGET * np.eye(len(scale))
-    targets = errors / size / scale
-    factor, solution, failed = lapack.dposv(matrix, targets)
-    if failed or not 0 < targets @ solution < np.inf:
-        return np.inf, errors
-    loss = len(errors) * np.log(targets @ solution) + 2 * np.log(factor.diagonal() * scale).sum()
-    return float(loss), solution / scale * size
+def _solve(covariance: Array, errors: Array) -> tuple[float, float, Array]:
+    """The whitened errors' sum of squares, the log determinant, and covariance⁻¹ · errors."""
+    scale = np.sqrt(covariance.diagonal())[:, None]
+    matrix = covariance / scale / scale.T + _NUGGET * np.eye(len(scale))
+    factor, solution, failed = lapack.dposv(matrix, errors / scale)
+    if failed:
+        return np.inf, 0.0, errors
+    volume = 2 * np.log(factor.diagonal() * scale[:, 0]).sum()
+    return float(np.vdot(errors / scale, solution)), float(volume), solution / scale

@@ -58,3 +58,28 @@ def guarded_sr1(hessian: Array, step: Array, change: Array) -> Array:
     dual = step / (step @ step)
     half = np.outer(residual - (residual @ step) / 2 * dual, dual)
     return np.asarray(hessian + half + half.T)
+
+
+def with_guess_rescaled(
+    updated: Array, before: Array, earlier: Array, step: Array, change: Array
+) -> Array:
+    """`updated`, with its curvature across all steps so far scaled by how `before` erred there.
+
+    In many dimensions each step enters a new direction, and the guess for all of them is usually
+    off by a like factor. The secant equations of the `earlier` steps and of `step` still hold.
+    """
+    measured, modelled = float(step @ change), float(step @ before @ step)
+    guessed = float(step @ _across(before, earlier) @ step)
+    if not (guessed > 0 and measured > 0):
+        return updated
+    error = (measured - modelled) / (guessed + 0.1 * abs(modelled))
+    # One direction is weak evidence for all the others.
+    factor = np.clip(1 + error, 0.5, 4) ** 0.3
+    return np.asarray(updated + (factor - 1) * _across(updated, np.vstack([earlier, step])))
+
+
+def _across(hessian: Array, steps: Array) -> Array:
+    """The part that acts on none of the steps: a Schur complement."""
+    basis = np.linalg.qr(steps.T)[0]
+    pulls = hessian @ basis
+    return np.asarray(hessian - pulls @ np.linalg.pinv(basis.T @ pulls, hermitian=True) @ pulls.T)

@@ -1,9 +1,12 @@
 """The region of a descent without a gradient: a quadratic fitted to the nearest values."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from attrs import evolve, frozen
 
 from lago._core.records import Array, Evaluation, Task
+from lago.local._frame import Frame
 from lago.local._region import QuadraticRegion
 
 # Prior variances of the model's terms, in units of the radius and of the Hessian's change. The
@@ -46,13 +49,15 @@ class FittedRegion(QuadraticRegion):
         return new.change if is_short and new.change > _NOISY_SLOPE * slope * new.length else 0.0
 
 
-def nearest(region: QuadraticRegion, task: Task) -> tuple[list[Evaluation], Array]:
-    """The neighbours that a model is fitted to, and the steps to them."""
+def nearest(
+    centre: Evaluation, others: Iterable[Evaluation], frame: Frame, task: Task, wanted: int = 0
+) -> tuple[list[Evaluation], Array]:
+    """The points that a model is fitted to, by default a quadratic, and the steps to them."""
     d = int(task.continuous.sum())
-    known = list(dict.fromkeys(e for e in region.neighbours if not e.failed))
-    offsets = np.array([region.step_to(e) for e in known])
-    distances = task.distance(offsets, np.zeros(task.n_dims), region.frame.scale)
-    wanted = int(1.5 * min((d + 1) * (d + 2) // 2, 8 * d))
+    known = list(dict.fromkeys(e for e in others if not e.failed))
+    offsets = np.reshape([frame.offset(e, centre) for e in known], (len(known), task.n_dims))
+    distances = task.distance(offsets, np.zeros(task.n_dims), frame.scale)
+    wanted = wanted or int(1.5 * min((d + 1) * (d + 2) // 2, 8 * d))
     chosen = [i for i in np.argsort(distances) if 0 < distances[i] < np.inf][:wanted]
     return [known[i] for i in chosen], offsets[chosen]
 
@@ -80,7 +85,8 @@ def fit_weights(
 
 def refitted(region: FittedRegion, task: Task) -> FittedRegion:
     """With the nearest neighbours only, and the model through them."""
-    centre, (neighbours, offsets) = region.centre, nearest(region, task)
+    centre = region.centre
+    neighbours, offsets = nearest(centre, region.neighbours, region.frame, task)
     if not neighbours or region.radius == 0:
         return evolve(region, neighbours=(centre,))
     rises = np.array([e.value for e in neighbours]) - centre.value

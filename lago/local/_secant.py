@@ -18,6 +18,7 @@ _CREDIBLE_GROWTH = 5
 class SecantRegion(QuadraticRegion):
     n_updates: int = 0  # Of the Hessian
     correction: Correction | None = None  # Added to the quadratic, in the frame's coordinates
+    explored: tuple[Array, ...] = ()  # The first steps that the Hessian has learnt from
     last_gain: float = 0.0  # Of the latest accepted step
     ratios: tuple[float, ...] = ()  # The latest changes in value over those by the gradients
     is_vouched_for: bool = False  # An audit has found no fault in the gradient.

@@ -7,6 +7,7 @@ from lago._core.precision import scales_at
 from lago._core.records import Evaluation, Task
 from lago.local._curvature import convex_sr1, guarded_sr1
 from lago.local._fitted import fit_weights, nearest
+from lago.local._residual_model import fit_model
 from lago.local._sqp_region import SQPRegion
 
 # This many updates may shrink a whole Hessian, which an early step may have overrated.
@@ -16,14 +17,17 @@ _NORM_DECAY = 0.5
 
 
 def modelled(region: SQPRegion, task: Task) -> SQPRegion:
-    """With the centre's own slopes, and the models that have none fitted to the neighbours."""
+    """With the centre's own slopes, and the models that have none fitted to the neighbours.
+
+    A fit's objective gets its gradient and its Hessian from a model of the residuals.
+    """
     centre, slopes, fitted = (
         region.centre,
         region.slopes_of(region.centre),
         region.fitted_rows(region.centre),
     )
     curvatures = np.concatenate([region.hessian[None], region.curvatures])
-    neighbours, offsets = nearest(region, task)
+    neighbours, offsets = nearest(centre, region.neighbours, region.frame, task)
     # At a limit the slopes stay large, and a fit from zero would put part of them in the Hessian.
     moved = -region.step_to(region.neighbours[0])
     slopes[fitted] = (np.vstack([region.gradient, region.jacobian]) + curvatures @ moved)[fitted]
@@ -34,6 +38,9 @@ def modelled(region: SQPRegion, task: Task) -> SQPRegion:
         turns, changes = fit_weights(offsets, extents, rises - offsets @ slopes[fitted].T, bends)
         slopes[fitted] += turns
         curvatures[fitted] += changes
+    if centre.residuals is not None:
+        model = fit_model(centre, neighbours, region.frame, task, region.noise)[0]
+        slopes[0], _, curvatures[0] = model.expansion(np.zeros(task.n_dims))
     least = np.maximum(
         _NORM_DECAY * region.norms, 1e-9 * region.limits.scale[region.limits.n_linear :]
     )

@@ -17,9 +17,13 @@ _BLIND_RADIUS = 0.05
 def first_radius(centre: Evaluation, posterior: Posterior, run: Run) -> float:
     """Half a lengthscale, but well short of any better point."""
     task = run.task
-    gaps = task.distance(run.points[run.scores < centre.value], centre.x)
     lengthscale = (posterior.lengthscale * np.ones(task.n_dims))[task.continuous]
     radius = min(float(np.exp(np.log(lengthscale).mean())) / 2, half_diagonal(task))
+    return short_of_better(radius, centre, run)
+
+
+def short_of_better(radius: float, centre: Evaluation, run: Run) -> float:
+    gaps = run.task.distance(run.points[run.scores < centre.value], centre.x)
     return float(np.min(_TOWARDS_BETTER * gaps[gaps > 0], initial=radius))
 
 

@@ -13,7 +13,7 @@ from lago._core.posterior import Posterior
 from lago._core.records import EPSILON, Array, Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago.local._correction import fit_correction
-from lago.local._curvature import convex_sr1, sr1
+from lago.local._curvature import convex_sr1, sr1, with_guess_rescaled
 from lago.local._derivative_free import DerivativeFreeTrustRegion
 from lago.local._doubts import examined, settled
 from lago.local._frame import Frame
@@ -38,8 +38,12 @@ _MAX_SHIFT = 0.7
 _BLIND_SIZING = 0.5
 # The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
 _SIZING_UPDATES = 6
-# This many of the nearest points are kept to prove convergence.
-_N_WITNESSES = 10
+# This many may rescale the part of it that no step has explored, while it has so many directions.
+_RESCALING_UPDATES, _UNEXPLORED = 30, 5
+# Up to this dimension, a Hessian is learnt sooner than that of another basin is unlearnt.
+_SOON_LEARNT = 10
+# This many of the nearest points correct a step, and are kept to prove convergence.
+_N_NEAREST = 10
 # A trial that rises this many times as far as the slope falls has left the model's world.
 _WILD = 1e6
 
@@ -56,11 +60,11 @@ class TrustRegion(LocalProposer):
         guard_curvature: Start from a positive definite Hessian and shrink it to fit the first
             steps, correct each gradient change with the two values, and use `damped_bfgs` for
             an update that would make the Hessian indefinite though the step measured positive
-            curvature.
+            curvature. Where the surrogate knows little, start from the best earlier descent's
+            Hessian, or else from the same curvature in all directions.
         n_neighbours: How many of the descent's nearest points correct each step, by a
             polynomial through the quadratic's errors at them. The Hessian is left as it is, and
-            so are the steps on a noisy task. By default 10 (fewer past 44 dimensions) with
-            `guard_curvature`, and 0 without.
+            so are the steps on a noisy task. By default 10 with `guard_curvature`, and 0 without.
 
     With `thrifty` and `guard_curvature` off, this is Algorithm 2 as printed. With either, the
     region adapts to each variable's scale, tests the gradient, and ends only on proof of a minimum.
@@ -132,7 +136,9 @@ class TrustRegion(LocalProposer):
         assert centre.gradient is not None
         learns = other.gradient is not None and (self._is_plain or not _is_wild(region, trial))
         hessian = self._next_hessian(region, centre, other) if learns else region.hessian
-        radius = self._next_radius(region, trial, ratio)
+        radius, explored = self._next_radius(region, trial, ratio), region.explored
+        n_most = min(_RESCALING_UPDATES, task.continuous.sum() - _UNEXPLORED)
+        is_early = learns and region.n_updates < n_most
         moved = evolve(
             region,
             centre=centre,
@@ -144,6 +150,7 @@ class TrustRegion(LocalProposer):
             last_gain=region.centre.value - centre.value or region.last_gain,
             n_updates=region.n_updates + learns,
             is_blind=region.is_blind and not learns,
+            explored=(*explored, region.step_to(trial)) if is_early else explored,
             correction=None,
         )
         if not self._is_plain and ratio >= _POOR:
@@ -154,12 +161,11 @@ class TrustRegion(LocalProposer):
         """With `new` among the neighbours, and a correction through them if it yields a step."""
         limit = self.n_neighbours
         if limit is None:
-            # The fit's cost grows with the cube of the number of slopes.
-            limit = min(10, 1 + 400 // int(task.continuous.sum())) if self.guard_curvature else 0
+            limit = _N_NEAREST if self.guard_curvature else 0
         known = region.neighbours if new.failed else (*region.neighbours, new)
         frame, centre = region.frame, region.centre
         known = tuple(sorted(known, key=lambda e: frame.length(region.step_to(e))))
-        region = evolve(region, neighbours=known[: max(limit, _N_WITNESSES)])
+        region = evolve(region, neighbours=known[: max(limit, _N_NEAREST)])
         if not known[:limit] or region.noise or region.is_wary:
             return region
         seen = [frame.seen(e, centre) for e in (centre, *known[:limit])]
@@ -194,8 +200,18 @@ class TrustRegion(LocalProposer):
         # From few points the mean gets the size of the curvature right, but not its sign or
         # its extremes: take the magnitudes, halfway to their geometric mean.
         block = np.ix_(task.continuous, task.continuous)
+        is_dear = task.continuous.sum() > _SOON_LEARNT
+        if is_dear and run.is_blind and isinstance(run.lowest_region, SecantRegion):
+            # Basins tend to be alike, but a direction that was all but flat in one need not be.
+            curvatures, axes = np.linalg.eigh(run.lowest_region.hessian[block])
+            sizes = np.maximum(np.abs(curvatures), 0.1 * np.median(np.abs(curvatures)))
+            hessian[block] = axes * sizes @ axes.T
+            return hessian
         curvatures, axes = np.linalg.eigh(hessian[block])
         roots = np.sqrt(np.maximum(np.abs(curvatures), 1e-6 * np.abs(curvatures).max()))
+        if len(run.kept) < len(roots):
+            # From fewer points than directions, its differences between them are chance.
+            roots[:] = np.sqrt(np.mean(roots**2))
         if roots.all():
             hessian[block] = axes * (roots * np.exp(np.log(roots).mean())) @ axes.T
         # A step too long wastes a value, and one too short a gradient as well. But a descent in
@@ -226,7 +242,11 @@ class TrustRegion(LocalProposer):
         elif region.n_updates < _SIZING_UPDATES and 0 < 1.2 * measured < modelled:
             # Not quite all the way, which would make SR1's denominator zero.
             hessian = hessian * max(1.2 * measured / modelled, 0.1)
-        return convex_sr1(hessian, step, change, self.curvature)
+        updated = convex_sr1(hessian, step, change, self.curvature)
+        if 0 < len(region.explored) == region.n_updates and np.isfinite(updated).all():
+            earlier = np.array(region.explored) / region.frame.scale
+            return with_guess_rescaled(updated, hessian, earlier, step, change)
+        return updated
 
 
 def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:

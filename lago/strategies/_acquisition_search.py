@@ -15,6 +15,8 @@ from lago._core.posterior import Posterior
 from lago._core.records import Array, Proposal
 from lago._core.run import Run
 from lago.strategies._acquisitions import EI, LCB, PI, Acquisition
+from lago.strategies._hops import hops
+from lago.strategies._restarts import is_lifeless, trusts_descents_alone
 
 # EI keeps one step in this many, in case a gain that looks negligible is not.
 _EI_TURN = 4
@@ -48,7 +50,9 @@ class AcquisitionSearch(GlobalProposer):
             from the best to the median value, three steps in four go to the emptiest place
             instead. With noise every other step does, if the model is surer of the best
             candidate than one evaluation would be. Under nonlinear constraints one in four always
-            does, from the second descent on. It applies only to plain `EI()`; 0 turns it off.
+            does, from the second descent on. Where descents are cheap and `run.is_blind`, three in
+            four go where a descent may reach a new basin. All this applies only to plain `EI()`;
+            0 turns it off.
     """
 
     acquisition: Acquisition = field(default=EI(), validator=is_callable())
@@ -74,6 +78,9 @@ class AcquisitionSearch(GlobalProposer):
             # The lowest noisy value is mostly luck.
             lowest = np.argsort(run.scores)[:20]
             best = float(posterior.mean(run.points[lowest[run.violations[lowest] == 0]]).min())
+        memory = run.last_global.memory if run.last_global else None
+        if self._hops(run) and (x := self._first_usable(hops(run, rng), run)) is not None:
+            return Proposal(x, _gain(x, posterior, best, run), memory)
         points = self._candidates(run, rng)
         if len(points) == 0:
             return None
@@ -81,7 +88,6 @@ class AcquisitionSearch(GlobalProposer):
         scores = self._score(mean, std, best) + self._bias(points, run)
         fills = self._fills(scores, std, posterior.noise, run)
         if fills and (x := self._emptiest(run, rng)) is not None:
-            memory = run.last_global.memory if run.last_global else None
             return Proposal(x, _gain(x, posterior, best, run), memory)
         open_by_score = (i for i in np.argsort(-scores, kind="stable") if run.is_open(points[i]))
         starts = list(islice(open_by_score, self.n_starts))
@@ -92,12 +98,21 @@ class AcquisitionSearch(GlobalProposer):
         x = next(x for x in ranked if run.is_open(x))
         return Proposal(x, _gain(x, posterior, best, run), memory=peaks)
 
+    @property
+    def _may_leave_ei(self) -> bool:
+        return self.acquisition == EI() and not self.per_second and self.fill_below > 0
+
+    def _hops(self, run: Run) -> bool:
+        """A model that knows nothing cannot rank points, but a descent from one can."""
+        is_turn = run.region is not None and (len(run.history) + len(run.pending)) % _EI_TURN > 0
+        is_due = (is_turn and trusts_descents_alone(run)) or is_lifeless(run, run.best)
+        return self._may_leave_ei and is_due
+
     def _fills(self, scores: Array, std: Array, noise: float, run: Run) -> bool:
         """A model that expects nothing can only be proved wrong, and that is likeliest far away."""
-        plain = self.acquisition == EI() and not self.per_second
         n_points = len(run.history) + len(run.pending)
         turn = _EI_TURN if run.task.noise is None else _NOISY_EI_TURN
-        if not (plain and self.fill_below) or run.region is None or n_points % turn == 0:
+        if not self._may_leave_ei or run.region is None or n_points % turn == 0:
             return False
         if run.task.noise is not None:
             # Noise keeps EI from decaying at a known minimum, so its size says nothing.
@@ -114,9 +129,11 @@ class AcquisitionSearch(GlobalProposer):
         # Left to distance alone the walls would win, where a point sees half as much.
         to_wall = np.minimum(points, 1 - points)[:, run.task.continuous].min(axis=1, initial=1)
         gaps = np.minimum(cdist(points, taken).min(axis=1), 3 * to_wall)
-        usable = run.is_outside(points) & (self._history_bias(points, run) == 0)
-        ranked = points[usable][np.argsort(-gaps[usable], kind="stable")]
-        return next((x for x in ranked if run.is_open(x)), None)
+        return self._first_usable(points[np.argsort(-gaps, kind="stable")], run)
+
+    def _first_usable(self, ranked: Array, run: Run) -> Array | None:
+        usable = run.is_outside(ranked) & (self._history_bias(ranked, run) == 0)
+        return next((x for x in ranked[usable] if run.is_open(x)), None)
 
     def _n_candidates(self, run: Run) -> int:
         return self.n_candidates or default_candidates(run.task.n_dims)
@@ -218,7 +235,7 @@ def _gain(x: Array, posterior: Posterior, best: float, run: Run) -> float:
 def _pushed_out(points: Array, run: Run) -> Array:
     """Points inside the region move straight out to its surface; then all into the cube."""
     if run.region is not None:
-        centre, radius = run.region.centre.x, run.region.radius * (1 + 1e-9)
+        centre, radius = run.region.centre.x, run.region.clearance * (1 + 1e-9)
         stretch = radius / np.maximum(run.task.distance(points, centre), 1e-100)[:, None]
         points = np.where(stretch > 1, centre + stretch * (points - centre), points)
     return np.clip(points, 0.0, 1.0)

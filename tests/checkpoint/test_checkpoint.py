@@ -163,7 +163,7 @@ def test_another_machines_rounding(path):
     path.write_text("".join(json.dumps(entry) + "\n" for entry in entries))
     second = run(path, n_calls=40)
     assert list(second.func_vals[: first.nfev]) == list(first.func_vals)
-    assert second.step_kinds.count("initial") == 6 and second.fun < BRANIN.minimum + 1e-10
+    assert second.step_kinds.count("initial") == 5 and second.fun < BRANIN.minimum + 1e-10
 
 
 def test_ask_and_tell_may_each_be_a_new_process(path):
@@ -212,7 +212,7 @@ def test_a_file_from_an_editor_or_with_a_torn_end_opens(path, edit):
         (lambda text: text.replace(b'"x": [', b'"x": [1, ', 1), "damaged at line 3"),
         (lambda text: text.replace(b'"ask"', b'"what"', 1), "damaged at line 3"),
         (lambda text: text + b"[1]\n", "damaged"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 3'), "upgrade"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 4'), "upgrade"),
         (lambda text: text.replace(b'"high": 15.0', b'"high": 16.0'), "different space"),
         (lambda text: text.decode().encode("utf-16"), "UTF-8"),
         (lambda text: b"my notes", "not a LAGO journal"),

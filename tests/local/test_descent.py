@@ -41,7 +41,9 @@ def gradient_for(mode, gradient):
 def test_a_single_guess_gets_its_descent_before_the_design(mode, y0):
     func = wave if mode is True else lambda p: wave(p)[0]
     jac = gradient_for(mode, lambda p: wave(p)[1])
-    result = lago_minimize(func, WAVE_BOX, jac=jac, x0=GUESS, y0=y0, n_calls=150, random_state=0)
+    result = lago_minimize(
+        func, WAVE_BOX, jac=jac, x0=GUESS, y0=y0, n_calls=150, n_initial_points=9, random_state=0
+    )
     design = [i for i, kind in enumerate(result.step_kinds) if kind == "initial" and i]
     assert result.func_vals[: design[0]].min() < 1e-13
     assert len(design) == 9 and "informed" in result.step_kinds
@@ -87,7 +89,7 @@ def test_the_endless_digits_of_a_degenerate_minimum_do_not_hold_up_the_design():
         x0=[1.0, 0.7],
         n_calls=60,
     )
-    assert result.fun < 1e-15 and result.step_kinds.count("initial") == 7
+    assert result.fun < 1e-15 and result.step_kinds.count("initial") == 3
 
 
 def test_a_guess_that_fails_leaves_an_ordinary_run():

@@ -12,6 +12,7 @@ from lago import Composer, ContractError, Posterior, Proposal, Status, lago_mini
 from lago.local import (
     ConstrainedTrustRegion,
     DerivativeFreeTrustRegion,
+    LeastSquaresTrustRegion,
     NewtonTrustRegion,
     TrustRegion,
     damped_bfgs,
@@ -77,6 +78,8 @@ UNPAIRED = [
     ("selector", paper().selector),
     ("local_proposer", ConstrainedTrustRegion()),
     ("local_proposer", ConstrainedTrustRegion(uses_gradients=False)),
+    ("local_proposer", LeastSquaresTrustRegion()),
+    ("local_proposer", LeastSquaresTrustRegion(uses_gradients=False)),
 ]
 
 

@@ -1,0 +1,115 @@
+"""The covariance of a fit's parameters, in the user's units, and what limits its meaning."""
+
+from functools import partial
+
+import numpy as np
+from attrs import evolve
+from scipy.linalg import null_space
+
+from lago._core.precision import position_of, scales_at
+from lago._core.records import SKETCH_SIZE, Array, Evaluation, Mask
+from lago._core.run import Run
+from lago._orders.ledger import Call
+from lago._problem.space import Space
+from lago.local._residual_model import slopes_at
+
+# With columns of length 1, a singular value below this is zero: for given slopes, and fitted ones.
+_SINGULAR = {True: 1e-11, False: 1e-6}
+# A parameter that moves by this share of a direction that the data do not see is undetermined.
+_INVOLVED = 1e-3
+# A limit holds a point that is this near it, as a share of the box.
+_ACTIVE = 1e-8
+
+
+def covariance_at(best: Call, run: Run, space: Space) -> tuple[Array, str]:
+    """NaN for a parameter that is held, and infinite for one that the data do not determine."""
+    n_dims, reals = len(space.axes), np.array(list(space.reals), dtype=int)
+    covariance, movable = np.full((n_dims, n_dims), np.nan), run.task.continuous
+    if not len(reals):
+        return covariance, "There is no covariance without a Real dimension."
+    assert best.residuals is not None and space.loss is not None
+    # The best call may be a probe, beside the point that it was made for.
+    centre = run.history[run.best if best.index is None else best.index]
+    jacobian, normals = _slopes(centre, run)
+    if jacobian is None:
+        return covariance, "There is no covariance: too few points lie near the best one."
+    shares, weights, bends = space.loss.weights(best.residuals)
+    if best.root is not None:
+        jacobian = space.gradient_in_cube(best.x, best.root.T).T
+    elif len(jacobian) == SKETCH_SIZE:
+        jacobian = jacobian / np.sqrt(np.mean(weights**2 / shares))
+
+    position, origin = position_of(centre, run.task.origin), run.task.origin
+    on_bound = ((position <= -origin) | (position >= 1 - origin))[movable]
+    lengths = np.linalg.norm(jacobian[:, movable], axis=0)
+    is_exact = centre.residual_jacobian is not None and not run.task.has_probes
+    # What is left of a column of zeros must not be scaled up to look like any other.
+    reach = lengths * scales_at(position, run.task)[movable]
+    is_idle = reach <= 1e-3 * _SINGULAR[is_exact] * reach.max()
+    lengths = np.where(is_idle, 1.0, lengths)
+    held = np.vstack([np.eye(len(reals))[on_bound], normals[:, movable] / lengths])
+    held = held[held.any(axis=1)] / np.abs(held[held.any(axis=1)]).max(axis=1, keepdims=True)
+    free = null_space(held) if len(held) else np.eye(len(reals))
+    unitless = jacobian[:, movable] * ~is_idle / lengths
+    inverse, is_undetermined, rank = _inverse(unitless, free, _SINGULAR[is_exact])
+
+    n, n_spare = len(weights), len(weights) - rank
+    if n_spare <= 0 or bends.mean() <= 0:
+        why = "no residuals are to spare" if n_spare <= 0 else "most residuals exceed `f_scale`"
+        return covariance, f"There is no covariance, because {why}."
+    # Huber's estimate (Robust Statistics, 1981), which without a loss is the usual one.
+    correction = 1 + rank / n * bends.var() / bends.mean() ** 2
+    variance = (correction / bends.mean()) ** 2 * np.sum((weights * best.residuals) ** 2) / n_spare
+    units = np.array([axis.derivatives(best.x[i])[0] for i, axis in space.reals.items()]) / lengths
+    block = variance * inverse * np.outer(units, units)
+    block[on_bound | is_undetermined] = block[:, on_bound | is_undetermined] = np.nan
+    block[is_undetermined, is_undetermined] = np.inf
+    covariance[np.ix_(reals, reals)] = block
+
+    def named(chosen: Mask) -> str:
+        return ", ".join(map(space.label, reals[chosen]))
+
+    remarks = {
+        f"The covariance takes as fixed what is on a bound: {named(on_bound)}.": on_bound.any(),
+        "The covariance takes the active constraints as equalities.": len(normals),
+        f"The data do not determine {named(is_undetermined)}.": is_undetermined.any(),
+    }
+    return covariance, " ".join(remark for remark, applies in remarks.items() if applies)
+
+
+def _inverse(jacobian: Array, free: Array, least: float) -> tuple[Array, Mask, int]:
+    """Of JᵀJ in the span of `free`; the coordinates that its null space moves; and its rank."""
+    if not free.size:
+        return free @ free.T, np.zeros(len(free), dtype=bool), 0
+    padded = np.vstack([jacobian @ free, 0 * free])
+    _, sizes, axes = np.linalg.svd(padded, full_matrices=False)
+    directions, is_seen = free @ axes.T, sizes > least
+    root = directions[:, is_seen] / sizes[is_seen]
+    is_undetermined = np.linalg.norm(directions[:, ~is_seen], axis=1) > _INVOLVED
+    return root @ root.T, is_undetermined, int(is_seen.sum())
+
+
+def _slopes(centre: Evaluation, run: Run) -> tuple[Array | None, Array]:
+    """Of the residuals, and of the constraints that are at their limits."""
+    task, limits = run.task, run.task.limits
+    noise = max((d.report.noise for d in run.descents if d.length > run.best), default=0.0)
+    jacobian = slopes_at(centre, run.history, task, noise)
+    if jacobian is None or limits is None or centre.outputs is None:
+        return jacobian, np.zeros((0, task.n_dims))
+    position, nonlinear = position_of(centre, task.origin), centre.jacobian
+    normals = task.linear(position)[1]
+    if len(normals) < len(limits.low):
+        if nonlinear is None or np.isnan(nonlinear).any():
+            as_fit = partial(_with_outputs_as_residuals, n_linear=len(normals))
+            nonlinear = slopes_at(as_fit(centre), map(as_fit, run.history), task)
+        if nonlinear is None:
+            return None, normals
+        normals = np.vstack([normals, nonlinear])
+    room = np.minimum(centre.outputs - limits.low, limits.high - centre.outputs)
+    reach = _ACTIVE * np.linalg.norm(normals * scales_at(position, task), axis=1)
+    return jacobian, normals[room <= reach + limits.tolerance]
+
+
+def _with_outputs_as_residuals(point: Evaluation, n_linear: int) -> Evaluation:
+    outputs = None if point.outputs is None else point.outputs[n_linear:]
+    return evolve(point, residuals=outputs, residual_jacobian=None)

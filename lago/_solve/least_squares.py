@@ -1,0 +1,59 @@
+"""`lago_least_squares`."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from lago._algorithm.composer import Composer
+from lago._orders.result import Result
+from lago._solve.minimize import solve
+
+
+def lago_least_squares(
+    func: Callable[..., Any],
+    dimensions: Any,
+    *,
+    jac: Callable[..., Any] | bool | str | None = None,
+    n_calls: float = 100,
+    x0: Any = None,
+    y0: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    random_state: Any = None,
+    tol: float | None = None,
+    args: Any = (),
+    gradient_cost: float | None = None,
+    n_initial_points: int | None = None,
+    initial_point_generator: Any = None,
+    constraints: Any = None,
+    constraint_tol: float | None = None,
+    space_constraint: Callable[[list[Any]], Any] | None = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    n_parallel: int = 1,
+    verbose: bool = False,
+    callback: Any = None,
+    composer: str | Composer = "default",
+    n_jobs: int | None = 1,
+) -> Result:
+    """Find the parameters with the least sum of squared residuals, over the whole box.
+
+    Arguments mean what they do in `lago_minimize`, except for these. `result.fun` is the sum, and
+    the result also has `residuals`, `covariance` and `standard_errors`.
+
+    Args:
+        func: Takes the parameters and returns the residuals, always as many. NaN or an infinity
+            among them is a failed evaluation. The parameters come as an array if all are Real,
+            and otherwise as a list.
+        dimensions: A pair of integers is a Real dimension, with or without `jac`.
+        jac: The Jacobian, with a row for each residual: a callable, True if `func` returns
+            (residuals, Jacobian), or None to do without. "2-point" and "3-point" take finite
+            differences, which usually cost more than None.
+        x0: A point or a list of points to evaluate first. A single one gets a whole descent.
+        y0: Their residuals, if known.
+        loss: "linear" for the squares, or "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
+        f_scale: The size of residual beyond which such a loss grows more slowly than the square.
+    """
+    return solve(dict(locals()), "lago_least_squares")
