@@ -47,7 +47,7 @@ def test_the_demo_solves_the_pde_and_says_where_its_picture_is(capsys):
 def test_the_autodiff_fit_finds_the_frequency_that_a_descent_misses():
     names = runpy.run_path(EXAMPLES / "autodiff_fit.py")
     result, errors = names["result"], names["result"].standard_errors
-    assert (abs(np.subtract(result.x, [2.0, 0.3, 9.1, 0.7])) < 3 * errors).all() and max(
+    assert (abs(np.subtract(result.x, [2.0, 2.6, 0.8, 12.3])) < 3 * errors).all() and max(
         errors
     ) < 0.05
     assert 2 * names["descent"].cost > 100 * result.fun

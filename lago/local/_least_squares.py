@@ -104,7 +104,7 @@ class LeastSquaresTrustRegion(LocalProposer):
         is_good = ratio >= _POOR and new.centre is trial
         new = evolve(
             new,
-            radius=min(_next_radius(region, length, ratio * is_good), region.max_radius(task)),
+            radius=_next_radius(region, length, ratio * is_good),
             n_fills=0,
             failures=0 if is_good else failures,
             misses=() if is_good else region.with_miss(trial),

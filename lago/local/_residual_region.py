@@ -62,10 +62,13 @@ class ResidualRegion(QuadraticRegion):
         is_known = self.has_jacobian or len(others) >= task.continuous.sum()
         # A new shape would open new gaps.
         if self.n_fills or not (is_known and 0 < columns.max() < np.inf):
-            return region
+            return region.with_extents(self.radius * self.frame.scale, task)
         shape = self.sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** _SCALING
-        same_volume = np.exp(np.log(self.frame.scale / shape)[task.continuous].mean())
-        return region.with_extents(self.radius * same_volume * shape, task)
+        extents = self.radius * self.frame.scale * np.ones(task.n_dims)
+        # An axis that the cube cuts short must not hold the others back.
+        is_cut = extents > max(0.99 * self.max_radius(task), extents[task.continuous].min())
+        same_volume = np.exp(np.log(extents / shape)[task.continuous & ~is_cut].mean())
+        return region.with_extents(same_volume * shape, task)
 
     def planned(self, task: Task) -> Self:
         """With the model's minimiser, by Gauss-Newton iterations and then Newton's.
