@@ -9,12 +9,12 @@ import numpy as np
 from attrs import evolve, frozen
 
 from lago._checkpoint.recorder import Recorder
-from lago._core.checks import MAX_EVALUATIONS, check_count, check_number
+from lago._core.checks import MAX_EVALUATIONS, check_count, check_number, warn
 from lago._core.losses import Loss
 from lago._core.records import Array, Kind
 from lago._orders.gradients import Source
 from lago._orders.ledger import Call
-from lago._problem.labelled import check_rows, in_order, rows, unlabelled
+from lago._problem.labelled import check_rows, in_order, is_labelled, rows, unlabelled
 from lago._problem.residuals import read_jacobian, read_residuals, sketch_of, slopes_of
 from lago._problem.space import Point, Space
 
@@ -60,15 +60,20 @@ def read_start(space: Space, x0: Any, y0: Any, per_second: bool) -> tuple[list[P
     if space.limits and space.limits.nonlinear:
         raise ValueError("`y0` lacks the constraints' values: `tell` both to an Optimizer instead")
     values = rows(y0, keep_labels=False) if np.iterable(y0) else [y0]
-    is_bare = np.ndim(values[:1]) == 1 if space.loss else per_second and len(values) == 2
+    is_bare = (
+        np.iterable(y0) and np.ndim(values[:1]) == 1
+        if space.loss
+        else per_second and len(values) == 2
+    )
     if is_bare and len(points) == 1:
         values = [values]
     if len(values) != len(points):
         raise ValueError("`x0` and `y0` should have the same length")
     pairs = zip(points, values, strict=True)
     calls = [read_call(x, y, "given", per_second, space.loss) for x, y in pairs]
-    if len({len(call.residuals) for call in calls if call.residuals is not None}) > 1:
-        raise ValueError("`y0` must have as many residuals for each point")
+    shapes = {np.shape(y) for y, call in zip(values, calls, strict=True) if call.sketch is not None}
+    if len(shapes) > 1 or () in shapes:
+        raise ValueError("`y0` must have an array of residuals for each point, all of one length")
     return points, calls
 
 
@@ -142,6 +147,8 @@ class Intake:
                 self._add_value(call, None if owes_gradient else gradient, on_grid)
         if problem:
             raise ValueError(problem)
+        if call and call.residuals is not None and np.ndim(y) == 0 and len(x) > 1:
+            warn("`func` returned one number, which is squared. A fit takes the residuals.")
         if owes_gradient or (call is None and gradient is not None):
             self.target.add_gradient(x, gradient)
         if (hessian := self._derivative(hess, 2, None)) is not None:
@@ -206,6 +213,8 @@ class Intake:
             size = search.ledger.n_residuals or len(
                 call.sketch if call.residuals is None else call.residuals
             )
+            if is_labelled(given):
+                given = in_order(given, names, reals, "jac").astype(float)
             jacobian = read_jacobian(given, size, len(names), reals)
             with np.errstate(all="ignore"):
                 return slopes_of(jacobian, call.residuals, call.sketch, loss)

@@ -26,8 +26,9 @@ from lago._core.records import (
 
 # A violation of a constraint's typical size counts as this many spreads of the values.
 _PENALTY = 3
-# Below this insight, the surrogate's advice is little better than chance.
-_BLIND = 0.3
+# Below this insight, the surrogate's advice is little better than chance. Up to that dimension a
+# few more global steps mend it, but not for a fit, whose valleys are too narrow.
+_BLIND, _SOON_LEARNT = 0.3, 10
 
 
 @frozen(eq=False)
@@ -191,8 +192,9 @@ class Run:
 
     @property
     def is_blind(self) -> bool:
-        """Whether the surrogate knows too little to guide the search, as in many dimensions."""
-        return self.insight < _BLIND
+        """Whether the surrogate knows too little to guide the search, and will not soon learn."""
+        is_slow_to_learn = self.task.n_dims > _SOON_LEARNT or self.task.loss is not None
+        return self.insight < _BLIND and is_slow_to_learn
 
     def index_of(self, centre: Evaluation) -> int:
         """Of a region's centre, whose entry in the history may have gained a derivative since."""

@@ -1,6 +1,8 @@
 """The covariance of a fit's parameters, in the user's units, and what limits its meaning."""
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from attrs import evolve
@@ -11,12 +13,22 @@ from lago._core.records import SKETCH_SIZE, Array, Evaluation, Mask
 from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._problem.space import Space
-from lago.local._residual_model import slopes_at
+from lago.local._fitted import nearest
+from lago.local._frame import Frame
+from lago.local._residual_model import mismatch, slopes_at
 
 # With columns of length 1, a singular value below this is zero: for given slopes, and fitted ones.
 _SINGULAR = {True: 1e-11, False: 1e-6}
-# A parameter that moves by this share of a direction that the data do not see is undetermined.
-_INVOLVED = 1e-3
+# A parameter is undetermined if such a direction would add this share to its variance.
+_INVOLVED = 0.2
+# In standard errors: the points that put slopes to the test lie beyond the first, and slopes that
+# miss that share of the change there are fitted again beyond the second.
+_NEAR, _WIDE, _ROUGH = 0.01, 0.3, 0.05
+_N_TESTS = 2
+_UNEXPLAINED = (
+    "The errors may be far off: the residuals do not follow their slopes, as with a loose solver "
+    "tolerance, rounded output or an inexact `jac`."
+)
 # A limit holds a point that is this near it, as a share of the box.
 _ACTIVE = 1e-8
 
@@ -30,8 +42,9 @@ def covariance_at(best: Call, run: Run, space: Space) -> tuple[Array, str]:
     assert best.residuals is not None and space.loss is not None
     # The best call may be a probe, beside the point that it was made for.
     centre = run.history[run.best if best.index is None else best.index]
-    jacobian, normals = _slopes(centre, run)
-    if jacobian is None:
+    jacobian, is_rough = _jacobian(centre, run)
+    normals = _active_normals(centre, run)
+    if jacobian is None or normals is None:
         return covariance, "There is no covariance: too few points lie near the best one."
     shares, weights, bends = space.loss.weights(best.residuals)
     if best.root is not None:
@@ -70,6 +83,7 @@ def covariance_at(best: Call, run: Run, space: Space) -> tuple[Array, str]:
         return ", ".join(map(space.label, reals[chosen]))
 
     remarks = {
+        _UNEXPLAINED: is_rough,
         f"The covariance takes as fixed what is on a bound: {named(on_bound)}.": on_bound.any(),
         "The covariance takes the active constraints as equalities.": len(normals),
         f"The data do not determine {named(is_undetermined)}.": is_undetermined.any(),
@@ -85,17 +99,40 @@ def _inverse(jacobian: Array, free: Array, least: float) -> tuple[Array, Mask, i
     _, sizes, axes = np.linalg.svd(padded, full_matrices=False)
     directions, is_seen = free @ axes.T, sizes > least
     root = directions[:, is_seen] / sizes[is_seen]
-    is_undetermined = np.linalg.norm(directions[:, ~is_seen], axis=1) > _INVOLVED
+    unseen = np.square(directions[:, ~is_seen] / least).sum(axis=1)
+    is_undetermined = unseen > _INVOLVED * np.maximum(np.square(root).sum(axis=1), 1)
     return root @ root.T, is_undetermined, int(is_seen.sum())
 
 
-def _slopes(centre: Evaluation, run: Run) -> tuple[Array | None, Array]:
-    """Of the residuals, and of the constraints that are at their limits."""
-    task, limits = run.task, run.task.limits
+def _jacobian(centre: Evaluation, run: Run) -> tuple[Array | None, bool]:
+    """The residuals' slopes, and whether the points nearby contradict them."""
+    task, residuals = run.task, centre.residuals
     noise = max((d.report.noise for d in run.descents if d.length > run.best), default=0.0)
     jacobian = slopes_at(centre, run.history, task, noise)
-    if jacobian is None or limits is None or centre.outputs is None:
-        return jacobian, np.zeros((0, task.n_dims))
+    if jacobian is None or residuals is None:
+        return None, False
+    near = nearest(centre, run.history, Frame(1.0, task.origin), task, len(run.history))[0]
+
+    def beyond(n_errors: float) -> Iterator[Evaluation]:
+        least = n_errors * np.linalg.norm(residuals) / len(residuals) ** 0.5
+        return (e for e in near if np.linalg.norm(np.asarray(e.residuals) - residuals) > least)
+
+    is_given = centre.residual_jacobian is not None
+    witnesses = (e for e in beyond(_NEAR) if e.residual_jacobian is not None or not is_given)
+    shares = (mismatch(centre, jacobian, e, task.origin) for e in witnesses if e.kind == "local")
+    # Fitted slopes may suit one of their own points by chance.
+    tested = islice((share for share in shares if share is not None), 1 if is_given else _N_TESTS)
+    if max(tested, default=0.0) <= _ROUGH:
+        return jacobian, False
+    wider = slopes_at(centre, beyond(_WIDE), task, noise)
+    return jacobian if wider is None else wider, True
+
+
+def _active_normals(centre: Evaluation, run: Run) -> Array | None:
+    """The slopes of the constraints that are at their limits, or None if they are not known."""
+    task, limits = run.task, run.task.limits
+    if limits is None or centre.outputs is None:
+        return np.zeros((0, task.n_dims))
     position, nonlinear = position_of(centre, task.origin), centre.jacobian
     normals = task.linear(position)[1]
     if len(normals) < len(limits.low):
@@ -103,11 +140,11 @@ def _slopes(centre: Evaluation, run: Run) -> tuple[Array | None, Array]:
             as_fit = partial(_with_outputs_as_residuals, n_linear=len(normals))
             nonlinear = slopes_at(as_fit(centre), map(as_fit, run.history), task)
         if nonlinear is None:
-            return None, normals
+            return None
         normals = np.vstack([normals, nonlinear])
     room = np.minimum(centre.outputs - limits.low, limits.high - centre.outputs)
     reach = _ACTIVE * np.linalg.norm(normals * scales_at(position, task), axis=1)
-    return jacobian, normals[room <= reach + limits.tolerance]
+    return np.asarray(normals[room <= reach + limits.tolerance])
 
 
 def _with_outputs_as_residuals(point: Evaluation, n_linear: int) -> Evaluation:

@@ -41,8 +41,9 @@ from lago.local import (
 _logger = logging.getLogger("lago")
 _NOT_SMOOTH = (
     "The objective is not smooth at small scales: it is probably noisy or stepped. The search "
-    "goes on with a noise model; pass noise='gaussian' to start with one."
+    "goes on with a noise model"
 )
+_NOISE_ADVICE = "; pass noise='gaussian' to start with one."
 # Each audit of a gradient reads the whole history, so only so many run between two orders.
 _MAX_AUDITS = 100
 _WITHOUT_GRADIENTS = {
@@ -182,7 +183,7 @@ class Search:
             if self.run.flaw:
                 self._act_on(self.run.flaw)
             if run.task.noise is None and self.run.task.noise is not None:
-                warn(_NOT_SMOOTH)
+                warn(_NOT_SMOOTH + ("." if run.task.loss else _NOISE_ADVICE))
         if not self.ledger.affords([book.queue[0].wants, *book.wants]):
             return Halt.BUDGET
         book.pending.append(order := book.queue.pop(0))

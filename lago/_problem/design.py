@@ -20,8 +20,6 @@ ENDLESS = 2**62
 _MAX_GENERATED = 1000
 # Under constraints, the usual design is cut to this many points if each comes with its slopes.
 _USUAL_PER_DIM, _WITH_SLOPES = 3, 4
-# The usual design for the Real dimensions, if gradients are free.
-_FEWEST = 2
 
 
 def read_design_size(n_initial_points: Any, n_random_starts: Any) -> int | None:
@@ -71,8 +69,8 @@ class Design:
 
     def _usual_size(self, most: int) -> int:
         """A design buys a good start, which is worth the less the cheaper a descent's steps are."""
-        per_real = min(_USUAL_PER_DIM * len(self.space.reals), _FEWEST + 3 * self.gradient_cost)
-        size = most - _USUAL_PER_DIM * len(self.space.reals) + int(per_real)
+        n_spared = max(len(self.space.reals) - (1 + self.gradient_cost), 0)
+        size = most - int(_USUAL_PER_DIM * n_spared)
         if self.space.limits is None:
             return size
         # Few random points are feasible, so descents find the basins sooner than a design does.

@@ -13,6 +13,7 @@ import numpy as np
 from lago._core.checks import check_choice, check_number, warn
 from lago._core.losses import LOSSES, Loss
 from lago._core.records import SKETCH_SIZE, Array
+from lago._problem.labelled import is_labelled
 
 
 def read_loss(least_squares: Any, loss: Any, f_scale: Any) -> Loss | None:
@@ -29,6 +30,7 @@ def read_loss(least_squares: Any, loss: Any, f_scale: Any) -> Loss | None:
 def _real_array(given: Any, what: str) -> Array:
     try:
         dense = given.toarray() if hasattr(given, "toarray") else given
+        dense = dense.to_numpy(float, na_value=np.nan) if is_labelled(dense) else dense
         if np.asarray(dense).dtype.kind not in "fiub":
             raise TypeError
         return np.array(np.ma.filled(np.ma.asarray(dense, dtype=float), np.nan))
@@ -37,10 +39,10 @@ def _real_array(given: Any, what: str) -> Array:
 
 
 def read_residuals(given: Any) -> Array:
-    residuals = _real_array(given, "`func` must return the residuals").ravel()
-    if not len(residuals):
+    residuals = _real_array(given, "`func` must return the residuals")
+    if not residuals.size:
         raise ValueError("`func` must return at least one residual")
-    return residuals
+    return residuals.ravel()
 
 
 def read_jacobian(given: Any, n_residuals: int, n_dims: int, reals: list[int]) -> Array:

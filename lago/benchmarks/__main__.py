@@ -75,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         help=f"presets, peers ({', '.join(PEERS)}), or module:name of your own Composer",
     )
     race.add_argument("--errors", action="store_true", help="print the final median errors instead")
+    race.add_argument("--each", action="store_true", help="add the ratio to each other method")
     race.add_argument("--plot", type=Path, help="save the convergence plots here")
     paper = command("paper", "the paper's experiments", 50, stored=True)
     paper.add_argument("--sections", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
@@ -168,7 +169,11 @@ def _report(options: argparse.Namespace) -> str:
         return _race.race(results, options.target)
     if options.plot:
         _race.draw(results, options.target, options.plot)
-    return _race.errors(results) if options.errors else _race.race(results, options.target)
+    if options.errors:
+        return _race.errors(results)
+    return _race.race(results, options.target) + (
+        f"\n\n{_race.against_each(results, options.target)}" if options.each else ""
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -12,16 +12,17 @@ from lago.local._derivative_free import DerivativeFreeTrustRegion, handed_over
 from lago.local._fitted import widest_gap
 from lago.local._frame import Frame
 from lago.local._region import Check, QuadraticRegion, half_diagonal
-from lago.local._residual_model import fit_model
+from lago.local._residual_model import fit_model, mismatch
 from lago.local._residual_region import ResidualRegion
 from lago.local._sqp import ConstrainedTrustRegion, EdgeTest, facing_edge
 from lago.local._sqp_region import SQPRegion
-from lago.local._start import noise_of, short_of_better
+from lago.local._start import short_of_better
 
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
 _POOR, _GOOD = 0.1, 0.7
-# What ρ can be near a minimum, if the Jacobian is right.
-_PLAUSIBLE = (0.5, 2)
+# Slopes that miss this share of the residuals' change prove no minimum. Those that miss that share
+# so many times running are not worth following.
+_INEXACT, _MISLEADING, _EVIDENCE = 0.02, 0.2, 3
 # The first radius as a share of half the box's diagonal, with a Jacobian and without.
 _FIRST_RADIUS = {True: 0.4, False: 0.15}
 # After this many misses in a row it is the residuals that are rough, or their Jacobian wrong.
@@ -61,7 +62,8 @@ class LeastSquaresTrustRegion(LocalProposer):
             short_of_better(radius, centre, run),
             gradient=np.zeros(d),
             hessian=np.zeros((d, d)),
-            noise=noise_of(posterior, task),
+            # The surrogate takes much of a sum of squares for noise, so only a known one counts.
+            noise=task.noise**0.5 if isinstance(task.noise, float) else 0.0,
             spread=run.spread,
             neighbours=run.history,
             frame=frame,
@@ -108,15 +110,24 @@ class LeastSquaresTrustRegion(LocalProposer):
             n_fills=0,
             failures=0 if is_good else failures,
             misses=() if is_good else region.with_miss(trial),
-            last_ratio=ratio if gain > 100 * region.tolerance else region.last_ratio,
+            mismatches=_mismatches(region, trial, task),
         ).refitted(task)
+        is_misled = len(new.mismatches) == _EVIDENCE and min(new.mismatches) > _MISLEADING
+        if is_misled or new.failures >= _PATIENCE:
+            return handed_over(new, task)
         if is_good:
             return _settled(new, task)
         if gain <= region.tolerance:
             return _concluded(new, task)
-        if failures >= _PATIENCE:
-            return handed_over(new, task)
         return _with_gap_filled(new, gain, task) or _settled(new, task)
+
+
+def _mismatches(region: ResidualRegion, trial: Evaluation, task: Task) -> tuple[float, ...]:
+    jacobian = region.centre.residual_jacobian
+    if jacobian is None or trial.residual_jacobian is None:
+        return region.mismatches
+    share = mismatch(region.centre, jacobian, trial, task.origin)
+    return region.mismatches if share is None else (*region.mismatches, share)[-_EVIDENCE:]
 
 
 def _next_radius(region: ResidualRegion, length: float, ratio: float) -> float:
@@ -153,7 +164,8 @@ def _concluded(region: ResidualRegion, task: Task) -> QuadraticRegion:
     sides = np.minimum(scales_at(frame.position(centre), task), 1e3 * frame.sizes(centre))
     close = evolve(region, radius=_CLOSE * float((sides / frame.scale)[movable].min()))
     if filled := _with_gap_filled(close, 0.0, task):
-        return evolve(filled, radius=max(region.radius, close.radius))
+        earlier = region.earlier_slopes if region.n_fills else region.model.columns(0 * sides)[1]
+        return evolve(filled, radius=max(region.radius, close.radius), earlier_slopes=earlier)
     # A perfect fit needs no further proof.
     if centre.value > region.tolerance:
         if np.abs(region.hessian).max() + np.abs(region.gradient).max() <= region.tolerance:
@@ -167,8 +179,14 @@ def _concluded(region: ResidualRegion, task: Task) -> QuadraticRegion:
 
 
 def _is_belied(region: ResidualRegion, task: Task) -> bool:
-    """Whether a given Jacobian misjudged the last gain, or is blind to a parameter."""
-    is_blind = not region.hessian.diagonal()[task.continuous].all()
-    return region.has_jacobian and (
-        is_blind or not _PLAUSIBLE[0] < region.last_ratio < _PLAUSIBLE[1]
+    """Whether the slopes ignore a parameter, miss the last change, or differ from close by."""
+    if not region.hessian.diagonal()[task.continuous].all():
+        return True
+    if region.earlier_slopes is None or not region.n_fills:
+        return any(share > _INEXACT for share in region.mismatches[-1:])
+    slopes = region.model.columns(0 * region.step)[1]
+    change, size = (
+        np.linalg.norm(each[:, :-1] * region.sides[:, None])
+        for each in (slopes - region.earlier_slopes, slopes)
     )
+    return bool(change > _MISLEADING * size)

@@ -16,7 +16,7 @@ from attrs import evolve, frozen
 from scipy.linalg import solve_triangular
 
 from lago._core.losses import Loss
-from lago._core.precision import scales_at
+from lago._core.precision import position_of, scales_at
 from lago._core.records import EPSILON, SKETCH_SIZE, Array, Evaluation, Mask, Task
 from lago.local._correction import REACHES, Correction, covariance_of, kernel, weights_for
 from lago.local._fitted import nearest
@@ -181,3 +181,22 @@ def slopes_at(
     if len(others) < max(task.continuous.sum() - n_fixed, 1):
         return None
     return model.columns(np.zeros(task.n_dims))[1][:, :-1].T
+
+
+def mismatch(centre: Evaluation, jacobian: Array, other: Evaluation, origin: Array) -> float | None:
+    """The share of the residuals' change to a near point that the slopes do not explain.
+
+    None if the point is too far to tell, or too near.
+    """
+    assert centre.residuals is not None and other.residuals is not None
+    here, change = position_of(centre, origin), other.residuals - centre.residuals
+    step, lengths = position_of(other, origin) - here, np.linalg.norm(jacobian, axis=0)
+    # Along a valley the columns' parts cancel, but not their errors.
+    size = max(float(np.linalg.norm(lengths * step)), float(np.linalg.norm(change)))
+    rounding = EPSILON * (lengths @ np.abs(here) + np.linalg.norm(centre.residuals))
+    turn = 0 * change
+    if other.residual_jacobian is not None:
+        turn = (other.residual_jacobian - jacobian) @ step
+    if size <= 1e4 * rounding or np.linalg.norm(turn) > 0.2 * size:
+        return None
+    return float(np.linalg.norm(change - jacobian @ step - turn / 2)) / size

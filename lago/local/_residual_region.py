@@ -29,7 +29,8 @@ class ResidualRegion(QuadraticRegion):
     step: Array  # To the candidate
     has_jacobian: bool
     n_fills: int = 0  # Of gaps among the points, since the last step by the model
-    last_ratio: float = 1.0  # ρ of the latest step whose gain was well above the rounding
+    mismatches: tuple[float, ...] = ()  # Of a given Jacobian, over the latest short steps
+    earlier_slopes: Array | None = None  # Of a fitted model, before the closest points
 
     def gain(self, step: Array) -> float:
         return self.model.gain(step)
@@ -60,11 +61,11 @@ class ResidualRegion(QuadraticRegion):
         region = evolve(region, neighbours=(self.centre, *others))
         columns = np.sqrt(gauss.diagonal()) * self.sides
         is_known = self.has_jacobian or len(others) >= task.continuous.sum()
+        extents = self.radius * self.frame.scale * np.ones(task.n_dims)
         # A new shape would open new gaps.
         if self.n_fills or not (is_known and 0 < columns.max() < np.inf):
-            return region.with_extents(self.radius * self.frame.scale, task)
+            return region.with_extents(extents, task)
         shape = self.sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** _SCALING
-        extents = self.radius * self.frame.scale * np.ones(task.n_dims)
         # An axis that the cube cuts short must not hold the others back.
         is_cut = extents > max(0.99 * self.max_radius(task), extents[task.continuous].min())
         same_volume = np.exp(np.log(extents / shape)[task.continuous & ~is_cut].mean())

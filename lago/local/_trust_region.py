@@ -40,8 +40,6 @@ _BLIND_SIZING = 0.5
 _SIZING_UPDATES = 6
 # This many may rescale the part of it that no step has explored, while it has so many directions.
 _RESCALING_UPDATES, _UNEXPLORED = 30, 5
-# Up to this dimension, a Hessian is learnt sooner than that of another basin is unlearnt.
-_SOON_LEARNT = 10
 # This many of the nearest points correct a step, and are kept to prove convergence.
 _N_NEAREST = 10
 # A trial that rises this many times as far as the slope falls has left the model's world.
@@ -200,8 +198,7 @@ class TrustRegion(LocalProposer):
         # From few points the mean gets the size of the curvature right, but not its sign or
         # its extremes: take the magnitudes, halfway to their geometric mean.
         block = np.ix_(task.continuous, task.continuous)
-        is_dear = task.continuous.sum() > _SOON_LEARNT
-        if is_dear and run.is_blind and isinstance(run.lowest_region, SecantRegion):
+        if run.is_blind and isinstance(run.lowest_region, SecantRegion):
             # Basins tend to be alike, but a direction that was all but flat in one need not be.
             curvatures, axes = np.linalg.eigh(run.lowest_region.hessian[block])
             sizes = np.maximum(np.abs(curvatures), 0.1 * np.median(np.abs(curvatures)))

@@ -24,8 +24,8 @@ class GammaSelector(Selector):
             Otherwise its last digits, whose gain is tiny, wait for EI to decay everywhere.
             Turn it off to let γ decide every step.
         other_basins: When global steps stall, descend from a good point far from any better
-            one. That descent loses the turn once it cannot win. Where descents are cheap, they
-            stall the sooner the less the surrogate knows.
+            one. That descent loses the turn once it cannot win. Where descents are cheap and
+            `run.is_blind`, a single global step may lie between two of them.
     """
 
     gamma: float = field(default=1.0, validator=number())

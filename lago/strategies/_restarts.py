@@ -27,16 +27,12 @@ _N_GOOD = (3, 40)
 _APART, _FAINT, _SEARCH_FOR_LIFE = 0.2, 0.1, 15
 
 
-def are_descents_cheap(run: Run) -> bool:
-    """Whether a step downhill costs so little that a descent can stand in for a global search."""
+def trusts_descents_alone(run: Run) -> bool:
+    """Whether descents are cheap and the surrogate is poor, so global steps only start them."""
     task = run.task
     is_cheap = task.loss is not None or 2 * task.gradient_cost < task.continuous.sum()
-    return bool(is_cheap and task.noise is None and task.limits is None)
-
-
-def trusts_descents_alone(run: Run) -> bool:
-    """Whether global steps serve only to start descents."""
-    return are_descents_cheap(run) and (run.is_blind or is_lifeless(run, run.best))
+    is_plain = task.noise is None and task.limits is None
+    return bool(is_cheap and is_plain and (run.is_blind or is_lifeless(run, run.best)))
 
 
 def is_lifeless(run: Run, index: int) -> bool:
@@ -103,8 +99,8 @@ def has_stalled(run: Run) -> bool:
     patience = max(
         _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims), _IDLE_SHARE * descent
     )
-    if are_descents_cheap(run):
-        patience = max(1, patience * min(1, 2 * run.insight) * (not is_lifeless(run, run.best)))
+    if trusts_descents_alone(run):
+        patience = max(1, 2 * run.insight * patience * run.is_blind)
     return idle >= patience and run.budget_left >= 2 * descent
 
 

@@ -163,7 +163,7 @@ def test_another_machines_rounding(path):
     path.write_text("".join(json.dumps(entry) + "\n" for entry in entries))
     second = run(path, n_calls=40)
     assert list(second.func_vals[: first.nfev]) == list(first.func_vals)
-    assert second.step_kinds.count("initial") == 5 and second.fun < BRANIN.minimum + 1e-10
+    assert second.step_kinds.count("initial") == 6 and second.fun < BRANIN.minimum + 1e-10
 
 
 def test_ask_and_tell_may_each_be_a_new_process(path):

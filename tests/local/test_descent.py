@@ -89,7 +89,7 @@ def test_the_endless_digits_of_a_degenerate_minimum_do_not_hold_up_the_design():
         x0=[1.0, 0.7],
         n_calls=60,
     )
-    assert result.fun < 1e-15 and result.step_kinds.count("initial") == 3
+    assert result.fun < 1e-15 and result.step_kinds.count("initial") == 4
 
 
 def test_a_guess_that_fails_leaves_an_ordinary_run():

@@ -66,3 +66,31 @@ def test_under_a_robust_loss_it_predicts_the_scatter_of_repeated_fits(loss):
         fit(problem.both, True, x0=TRUTH, **options).standard_errors for problem in problems[:5]
     ]
     np.testing.assert_allclose(np.mean(ours, axis=0), scatter, rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::lago.LagoWarning")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("digits", [3, 4, 5, 7])
+def test_with_rounded_residuals_it_is_right_or_says_that_it_may_not_be(digits, seed):
+    result = lago_least_squares(lambda p: DECAY(p).round(digits), BOX, random_state=seed)
+    ratios = result.standard_errors / fit(DECAY.both, True).standard_errors
+    assert np.abs(ratios - 1).max() < 0.1 or result.covariance_note
+
+
+@pytest.mark.filterwarnings("ignore::lago.LagoWarning")
+@pytest.mark.parametrize("factors", [1.5, 0.7, [1, 1.3, 1], [1, 10, 1]])
+def test_a_scaled_jacobian_does_not_pass_into_it_in_silence(factors):
+    result = fit(DECAY, lambda p: DECAY.jac(p) * factors)
+    assert result.fun == pytest.approx(2 * DECAY.scipy().cost, rel=1e-9)
+    ratios = result.standard_errors / fit(DECAY.both, True).standard_errors
+    assert np.abs(ratios - 1).max() < 0.01 or "do not follow" in result.covariance_note
+
+
+def test_a_finite_error_holds_beside_those_that_ill_conditioning_hides():
+    times = np.linspace(0, 1, 60)
+    matrix, data = np.vander(times, 12), 1e-7 * np.random.default_rng(0).normal(size=60)
+    result = fit(lambda p: matrix @ p - data, None, [(-5, 7)] * 12, x0=[0.1] * 12)
+    exact = np.linalg.norm(np.linalg.pinv(matrix), axis=1) * (result.fun / 48) ** 0.5
+    is_finite = np.isfinite(result.standard_errors)
+    assert not is_finite.all()
+    np.testing.assert_allclose(result.standard_errors[is_finite], exact[is_finite], rtol=0.15)

@@ -4,6 +4,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas
 import pytest
 from fitting import BOX, TRUTH, Decay, fit
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
@@ -268,3 +269,32 @@ def test_a_jacobian_of_the_wrong_shape_ends_the_run_and_loses_nothing(wrong, tog
 def test_what_is_no_residuals_is_named(outcome):
     with pytest.raises(ValueError, match="`func` must return"):
         lago_least_squares(lambda p: outcome, BOX)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_parameter_without_effect_does_not_slow_the_others(seed):
+    def both(p):
+        return DECAY(p[:3]), np.pad(DECAY.jac(p[:3]), [(0, 0), (0, 1)])
+
+    result = fit(both, True, [*BOX, (0, 1)], random_state=seed)
+    assert result.func_vals[:20].min() == pytest.approx(BEST, rel=1e-9)
+
+
+def test_a_guessed_noise_level_does_not_end_a_descent_early():
+    optimizer = Optimizer(BOX, least_squares=True, noise="gaussian", random_state=0)
+    assert optimizer.run(DECAY, 50).fun == pytest.approx(BEST, rel=1e-9)
+
+
+def test_a_sum_in_place_of_the_residuals_is_pointed_out():
+    with pytest.warns(LagoWarning, match="one number, which is squared"):
+        lago_least_squares(lambda p: DECAY(p) @ DECAY(p), BOX, n_calls=2)
+    with pytest.raises(ValueError, match="`y0` must have an array of residuals"):
+        lago_least_squares(never, BOX, x0=TRUTH, y0=3.0)
+
+
+def test_a_table_of_slopes_is_matched_by_name():
+    space = [Real(*side, name=name) for side, name in zip(BOX, "akc", strict=True)]
+    optimizer = Optimizer(space, least_squares=True)
+    table = pandas.DataFrame(DECAY.jac(TRUTH), columns=list("akc"))[list("cak")]
+    result = optimizer.tell(TRUTH, pandas.Series(DECAY(TRUTH), dtype="Float64"), grad=table)
+    assert result.jac == pytest.approx(2 * DECAY(TRUTH) @ DECAY.jac(TRUTH))

@@ -15,15 +15,15 @@ from lago.strategies._hops import hops
 @pytest.mark.parametrize(
     ("options", "size"),
     [
-        ({"jac": True}, 2),
-        ({"jac": "on-request"}, 5),
-        ({"jac": "on-request", "gradient_cost": 4}, 14),
+        ({"jac": True}, 3),
+        ({"jac": "on-request"}, 6),
+        ({"jac": "on-request", "gradient_cost": 4}, 15),
         ({"jac": "on-request", "gradient_cost": 30}, 90),
         ({}, 90),
         ({"jac": "2-point"}, 90),
         ({"jac": True, "noise": "gaussian"}, 90),
         ({"jac": True, "composer": Composer(design_per_dim=2)}, 60),
-        ({"least_squares": True}, 5),
+        ({"least_squares": True}, 6),
     ],
 )
 def test_the_design_follows_what_a_gradient_costs(options, size):
@@ -31,7 +31,7 @@ def test_the_design_follows_what_a_gradient_costs(options, size):
 
 
 def test_discrete_dimensions_keep_their_share_of_the_design():
-    assert Optimizer([(0.0, 1.0), (0.0, 1.0), ["a", "b", "c"]], jac=True).n_initial_points_ == 5
+    assert Optimizer([(0.0, 1.0), (0.0, 1.0), ["a", "b", "c"]], jac=True).n_initial_points_ == 6
 
 
 def explored(name, n_calls, seed=0, **options):
