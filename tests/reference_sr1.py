@@ -46,13 +46,14 @@ def guarded(H, s, here, there, taken):
     y = there[1] - here[1]
     conditions = [[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 1, 1], [0, 1, 2, 3]]
     cubic = np.linalg.solve(conditions, [0, here[1] @ s, there[0] - here[0], there[1] @ s])
+    is_quadratic = abs(3 * cubic[3]) <= 0.1 * np.clip(2 * cubic[2], 0.3 * s @ y, 1.7 * s @ y)
     y = y * np.clip(2 * cubic[2] / (s @ y), 0.3, 1.7)
     if len(taken) < 6 and s @ y > 0:
         H = H * np.clip(1.2 * s @ y / (s @ H @ s), 0.1, 1)
     updated = rank_one(H, s, y)
     if s @ y > 0 and np.linalg.eigvalsh(updated)[0] < 0:
         updated = rank_two(H, s, y)
-    if 0 < len(taken) <= len(s) - 5 and s @ y > 0 and (new := s @ unexplored(H, taken) @ s) > 0:
+    if 0 < len(taken) <= len(s) - 5 and is_quadratic and (new := s @ unexplored(H, taken) @ s) > 0:
         factor = np.clip(1 + (s @ y - s @ H @ s) / (new + abs(s @ H @ s) / 10), 0.5, 4) ** 0.3
         updated = updated + (factor - 1) * unexplored(updated, [*taken, s])
     return updated

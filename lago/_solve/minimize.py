@@ -68,7 +68,7 @@ def lago_minimize(
         n_calls: A hard cap on `nfev + gradient_cost * njev`.
         n_random_starts: The former name of `n_initial_points`.
         n_initial_points: The initial design's size, on top of `x0`. By default it follows the
-            dimension, and takes at most half of the budget.
+            dimension and the gradient's cost, and takes at most half of the budget.
         initial_point_generator: "lhs" (the default), "random", "sobol", "halton", "hammersly",
             "grid", or a `skopt.sampler` object.
         acq_func: "EI" (the default), "PI", "LCB", "gp_hedge", a function of mean, deviation

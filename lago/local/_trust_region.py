@@ -40,6 +40,8 @@ _BLIND_SIZING = 0.5
 _SIZING_UPDATES = 6
 # This many may rescale the part of it that no step has explored, while it has so many directions.
 _RESCALING_UPDATES, _UNEXPLORED = 30, 5
+# Along a step that counts for this, the cubic changes the curvature by at most this share.
+_QUADRATIC = 0.1
 # This many of the nearest points correct a step, and are kept to prove convergence.
 _N_NEAREST = 10
 # A trial that rises this many times as far as the slope falls has left the model's world.
@@ -240,7 +242,13 @@ class TrustRegion(LocalProposer):
             # Not quite all the way, which would make SR1's denominator zero.
             hessian = hessian * max(1.2 * measured / modelled, 0.1)
         updated = convex_sr1(hessian, step, change, self.curvature)
-        if 0 < len(region.explored) == region.n_updates and np.isfinite(updated).all():
+        # A step that met a wall says nothing of the other directions.
+        is_typical = abs(shift) <= _QUADRATIC * measured
+        if (
+            is_typical
+            and 0 < len(region.explored) == region.n_updates
+            and np.isfinite(updated).all()
+        ):
             earlier = np.array(region.explored) / region.frame.scale
             return with_guess_rescaled(updated, hessian, earlier, step, change)
         return updated

@@ -17,6 +17,7 @@ _GAINS_LEFT = 30
 _IDLE_SHARE = 0.3
 # Under constraints a global step seldom beats a minimum on their edge, and this stands for those.
 _CONSTRAINED_IDLE = 3
+_SHORT_DESCENT = 10  # Steps
 # Every so many starts, only the very best points count: the better basin may be a ripple away.
 _GREEDY_START = 3
 # The fewest and the most points that count as good.
@@ -99,9 +100,12 @@ def has_stalled(run: Run) -> bool:
     patience = max(
         _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims), _IDLE_SHARE * descent
     )
+    needed = 2 * descent
     if trusts_descents_alone(run):
         patience = max(1, 2 * run.insight * patience * run.is_blind)
-    return idle >= patience and run.budget_left >= 2 * descent
+        # Even a part of a descent is then worth more than global steps.
+        needed = min(needed, _SHORT_DESCENT * (1 + task.gradient_cost))
+    return idle >= patience and run.budget_left >= needed
 
 
 def next_start(run: Run) -> int | None:

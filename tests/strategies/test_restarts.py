@@ -109,3 +109,10 @@ def test_a_cheap_gradient_does_not_put_off_the_early_stop():
         lambda x: (q(x), q_gradient(x)), [(0.0, 1.0)] * 5, jac=True, n_calls=300, random_state=0
     )
     assert result.nfev < 160
+
+
+def test_a_long_first_descent_does_not_leave_the_rest_of_the_budget_to_global_steps():
+    problem = PROBLEMS["cluster-21"]
+    both = {"func": lambda x: (problem.func(x), problem.jac(x)), "jac": True}
+    kinds = lago_minimize(dimensions=problem.bounds, n_calls=200, random_state=0, **both).step_kinds
+    assert kinds.index("global") > 67 and kinds.count("global") < 30
