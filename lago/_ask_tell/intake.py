@@ -60,12 +60,8 @@ def read_start(space: Space, x0: Any, y0: Any, per_second: bool) -> tuple[list[P
     if space.limits and space.limits.nonlinear:
         raise ValueError("`y0` lacks the constraints' values: `tell` both to an Optimizer instead")
     values = rows(y0, keep_labels=False) if np.iterable(y0) else [y0]
-    is_bare = (
-        np.iterable(y0) and np.ndim(values[:1]) == 1
-        if space.loss
-        else per_second and len(values) == 2
-    )
-    if is_bare and len(points) == 1:
+    is_one_fit = space.loss and np.iterable(y0) and np.ndim(values[:1]) == 1
+    if len(points) == 1 and (is_one_fit or (per_second and len(values) == 2)):
         values = [values]
     if len(values) != len(points):
         raise ValueError("`x0` and `y0` should have the same length")
@@ -94,11 +90,8 @@ class Intake:
 
     def tell(self, points: list[Point], several: bool, **columns: Any) -> None:
         if all(column is None for column in columns.values()):
-            wanted = (
-                "must return the residuals"
-                if self.target.search.space.loss
-                else "should return a scalar"
-            )
+            is_fit = self.target.search.space.loss
+            wanted = "must return the residuals" if is_fit else "should return a scalar"
             raise ValueError(f"`func` {wanted}, but its value `y` is None")
         for name, column in columns.items():
             if column is None or not several:
@@ -183,9 +176,9 @@ class Intake:
 
     def _with_jacobian(self, gradient: Array | None, given: Any, call: Call | None) -> Array | None:
         space = self.target.search.space
-        if not (space.limits and call and call.outputs) or (
-            given is None and (gradient is None or gradient.ndim == 1)
-        ):
+        # The residuals' rows come after the constraints', known or not.
+        needs_rows = given is not None or (gradient is not None and gradient.ndim == 2)
+        if not (needs_rows and space.limits and call and call.outputs):
             return gradient
         if gradient is None:
             raise ValueError("`constraint_jac` goes with `grad`")
@@ -210,9 +203,7 @@ class Intake:
         if _is_failure(given) or (loss and call and call.failure):
             return np.full((len(names),) * order, np.nan)
         if loss and call and call.sketch is not None:
-            size = search.ledger.n_residuals or len(
-                call.sketch if call.residuals is None else call.residuals
-            )
+            size = search.ledger.n_residuals or np.asarray(call.residuals).size
             if is_labelled(given):
                 given = in_order(given, names, reals, "jac").astype(float)
             jacobian = read_jacobian(given, size, len(names), reals)

@@ -37,10 +37,9 @@ class GammaSelector(Selector):
         return self.persist
 
     def choose(self, local: Proposal, global_: Proposal, run: Run) -> Proposal:
-        is_futile = self.other_basins and is_lifeless(run, run.best)
-        return (
-            global_ if is_futile or global_.gain > self.gamma * run.gain_over_best(local) else local
-        )
+        if self.other_basins and is_lifeless(run, run.best):
+            return global_
+        return global_ if global_.gain > self.gamma * run.gain_over_best(local) else local
 
     def explores(self, run: Run) -> bool:
         if not self.persist or run.local is None or run.region is None or cannot_win(run):

@@ -97,10 +97,8 @@ def has_stalled(run: Run) -> bool:
     idle = sum(e.cost for e in takewhile(lambda e: e.kind != "local", reversed(since)))
     # A surrogate that is sure of having found the minimum is on its way to the early stop.
     price = task.n_dims if run.quiet_steps else 1 if task.loss else 1 + task.gradient_cost
-    patience = max(
-        _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims), _IDLE_SHARE * descent
-    )
-    needed = 2 * descent
+    least = _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims)
+    patience, needed = max(least, _IDLE_SHARE * descent), 2 * descent
     if trusts_descents_alone(run):
         patience = max(1, 2 * run.insight * patience * run.is_blind)
         # Even a part of a descent is then worth more than global steps.

@@ -4,13 +4,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 from support import BRANIN, Counted, central_differences
 
 from lago import Composer
 from lago.benchmarks import PROBLEMS
 from lago.benchmarks.__main__ import main
 from lago.benchmarks._ablation import ablation, chosen_variants
+from lago.benchmarks._catalogue import FITS, problem_named
 from lago.benchmarks._cutest import Course, calls_to_match, summary
 from lago.benchmarks._meter import Finished, Meter
 from lago.benchmarks._tables import expected_cost
@@ -133,3 +134,41 @@ def test_the_ablation_refuses_an_unknown_variant_and_takes_any_known_one(capsys)
     assert "unknown method 'best'" in capsys.readouterr().err
     known = ["drop-rejected", "paper-filter", "keep-rejected", "test_benchmarks:MINE"]
     assert chosen_variants(known, "d") == known
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fits_jacobian_and_minimum(name):
+    problem, rng = FITS[name], np.random.default_rng(0)
+    starts = rng.uniform(*np.transpose(problem.bounds), (4, len(problem.bounds)))
+    expected = central_differences(problem.residuals, starts[0]).T
+    np.testing.assert_allclose(
+        problem.jacobian(starts[0]), expected, atol=1e-6 * abs(expected).max()
+    )
+    for start in starts:
+        found = least_squares(problem.residuals, start, bounds=np.transpose(problem.bounds))
+        assert 2 * found.cost >= problem.minimum * (1 - 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_file_in_nists_layout_joins_the_race_of_fits(tmp_path, capsys):
+    rows = "\n".join(f"  {3 * np.exp(-0.5 * x) + 0.01 * (-1) ** x:.6f}  {x}" for x in range(8))
+    text = "   y = b1 *\n exp[b2*x]  +  e\n"
+    text += "  b1 = 1 2 3.0 0.1\n  b2 = -0.1 -0.2 -0.5 0.1\nData: y x\n"
+    (file := tmp_path / "Decay.dat").write_text(text + rows)
+    assert problem_named(str(file)).bounds == [(0.25, 4), (-1, -0.025)]
+    command = [
+        "fits",
+        "--problems",
+        "--seeds",
+        "2",
+        "--out",
+        str(tmp_path / "runs.jsonl"),
+        "--nist",
+    ]
+    main([*command, str(file)])
+    row = capsys.readouterr().out.splitlines()[2].split(" | ")
+    assert row[0] == "| Decay" and row[-1] == "100% |" and 3 < int(row[1]) < 15
+    (other := tmp_path / "Other.dat").write_text(text.replace("exp[", "print[") + rows)
+    with pytest.raises(SystemExit):
+        main([*command, str(other)])
+    assert "no model that can be read" in capsys.readouterr().err
