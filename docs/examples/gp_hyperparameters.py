@@ -16,7 +16,7 @@ def lago_optimizer(objective, initial_theta, bounds):
         bounds,
         x0=initial_theta,
         jac=True,
-        n_calls=60,
+        n_calls=100,
         random_state=0,
     )
     return np.array(result.x), result.fun

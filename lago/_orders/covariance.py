@@ -108,15 +108,17 @@ def _jacobian(centre: Evaluation, run: Run) -> tuple[Array | None, bool]:
     """The residuals' slopes, and whether the points nearby contradict them."""
     task, residuals = run.task, centre.residuals
     noise = max((d.report.noise for d in run.descents if d.length > run.best), default=0.0)
-    jacobian = slopes_at(centre, run.history, task, noise)
-    if jacobian is None or residuals is None:
-        return None, False
+    assert residuals is not None
     near = nearest(centre, run.history, Frame(1.0, task.origin), task, len(run.history))[0]
 
     def beyond(n_errors: float) -> Iterator[Evaluation]:
         least = n_errors * np.linalg.norm(residuals) / len(residuals) ** 0.5
         return (e for e in near if np.linalg.norm(np.asarray(e.residuals) - residuals) > least)
 
+    jacobian = slopes_at(centre, beyond(_NEAR), task, noise) if noise else None
+    jacobian = slopes_at(centre, near, task, noise) if jacobian is None else jacobian
+    if jacobian is None:
+        return None, False
     is_given = centre.residual_jacobian is not None
     witnesses = (e for e in beyond(_NEAR) if e.residual_jacobian is not None or not is_given)
     shares = (mismatch(centre, jacobian, e, task.origin) for e in witnesses if e.kind == "local")

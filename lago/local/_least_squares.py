@@ -22,7 +22,7 @@ from lago.local._start import short_of_better
 _POOR, _GOOD = 0.1, 0.7
 # Slopes that miss this share of the residuals' change prove no minimum. Those that miss that share
 # so many times running are not worth following.
-_INEXACT, _MISLEADING, _EVIDENCE = 0.02, 0.2, 3
+_INEXACT, _MISLEADING, _EVIDENCE = 1e-3, 0.2, 3
 # The first radius as a share of half the box's diagonal, with a Jacobian and without.
 _FIRST_RADIUS = {True: 0.4, False: 0.15}
 # After this many misses in a row it is the residuals that are rough, or their Jacobian wrong.
@@ -114,7 +114,8 @@ class LeastSquaresTrustRegion(LocalProposer):
         ).refitted(task)
         is_misled = len(new.mismatches) == _EVIDENCE and min(new.mismatches) > _MISLEADING
         if is_misled or new.failures >= _PATIENCE:
-            return handed_over(new, task)
+            # The model has bent to explain the misses, which would hide the true curvature.
+            return handed_over(evolve(new, hessian=new.model.expansion(0 * step)[1]), task)
         if is_good:
             return _settled(new, task)
         if gain <= region.tolerance:

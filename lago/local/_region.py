@@ -157,7 +157,9 @@ class QuadraticRegion(Region):
     def after_failure(self, task: Task) -> Self:
         """Ended, if failed trials have left the region too small to be worth another."""
         extents = np.where(task.continuous, self.radius * self.frame.scale, 0.0)
-        return self.finished(Ending.BLOCKED, task) if self.shortness(extents, task) > 1e3 else self
+        # The last steps of any descent are that small, and may meet a stray failure.
+        is_blocked = self.failures > 1 and self.shortness(extents, task) > 1e3
+        return self.finished(Ending.BLOCKED, task) if is_blocked else self
 
     def verdict(self) -> Ending | None:
         """That of the last survey, unless the region has made progress since."""

@@ -51,7 +51,7 @@ def test_a_single_guess_gets_its_descent_before_the_design(mode, y0):
 
 
 def test_a_guess_is_not_lost_to_a_design_point_that_returns_first():
-    optimizer = Optimizer(WAVE_BOX, jac=True, x0=GUESS, random_state=0)
+    optimizer = Optimizer(WAVE_BOX, jac=True, x0=GUESS, n_initial_points=9, random_state=0)
     for _ in range(30):
         for request in reversed([optimizer.request() for _ in range(4)]):
             if request:

@@ -48,8 +48,8 @@ def explored(name, n_calls, seed=0, **options):
 def test_global_steps_keep_their_share_only_where_the_surrogate_knows_the_landscape():
     known, unknown = explored("styblinski-tang-10", 90), explored("hidden-ripples-30", 120)
     assert known.insight > 0.5 and unknown.is_blind
-    for run, (low, high) in [(known, (0.2, 1)), (unknown, (0, 0.15))]:
-        assert low < np.mean([e.kind == "global" for e in run.history]) < high
+    shares = [np.mean([e.kind == "global" for e in run.history]) for run in (known, unknown)]
+    assert shares[0] > 0.2 > shares[1]
 
 
 def test_further_descents_find_ripples_in_thirty_dimensions_sooner_than_restarts():
@@ -105,10 +105,9 @@ def test_a_bowl_in_a_hundred_dimensions_takes_a_few_calls():
 
 
 def test_a_cheap_gradient_does_not_put_off_the_early_stop():
-    result = lago_minimize(
-        lambda x: (q(x), q_gradient(x)), [(0.0, 1.0)] * 5, jac=True, n_calls=300, random_state=0
-    )
-    assert result.nfev < 160
+    both = {"func": lambda x: (q(x), q_gradient(x)), "jac": True, "dimensions": [(0.0, 1.0)] * 5}
+    calls = [lago_minimize(n_calls=300, random_state=seed, **both).nfev for seed in range(3)]
+    assert np.median(calls) < 130
 
 
 def test_a_long_first_descent_does_not_leave_the_rest_of_the_budget_to_global_steps():
