@@ -12,6 +12,7 @@ nav:
   - Looking at a run: inspecting.md
   - Writing a strategy: strategies.md
   - Benchmarks: benchmarks.md
+  - Benchmark tables: benchmark-tables.md
   - Reproducing the paper: paper.md
   - Architecture: architecture.md
   - API reference: api.md
