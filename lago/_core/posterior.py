@@ -66,10 +66,15 @@ class Posterior(ABC):
         return np.exp(log_expected_improvement(*self.predict(points), best))
 
 
+def floored(std: Array, gap: Array) -> Array:
+    """The deviation, raised so far that `gap` over it is finite, even when squared."""
+    return np.asarray(np.maximum(std, 1e-100 * np.abs(gap) + 1e-300))
+
+
 def log_expected_improvement(mean: Array, std: Array, best: float) -> Array:
     """log EI, which stays finite and accurate long after EI has underflowed."""
     gap = best - mean
-    std = np.maximum(std, 1e-100 * np.abs(gap) + 1e-300)
+    std = floored(std, gap)
     z = gap / std
     # Below zero, φ(z) + z Φ(z) cancels. Factor φ out, and use the series where even that does.
     low = np.clip(-z, 0.0, 1e3)

@@ -5,10 +5,9 @@ from attrs import evolve, frozen
 
 from lago._core.interfaces import LocalProposer
 from lago._core.posterior import Posterior
-from lago._core.precision import scales_at
 from lago._core.records import Array, Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
-from lago.local._fitted import FittedRegion, refitted, widest_gap
+from lago.local._fitted import FittedRegion, fitted_radius, refitted, widest_gap
 from lago.local._frame import Frame
 from lago.local._noise import NoiseGlance, NoiseTest
 from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
@@ -16,11 +15,8 @@ from lago.local._sqp import ConstrainedTrustRegion, EdgeTest, facing_edge
 from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 from lago.local._survey import ValueSurvey
 
-# Thresholds of ρ, the decrease achieved over the decrease predicted.
+# A step has missed if it achieves less than this share of the decrease predicted.
 _POOR = 0.1
-_GOOD = 0.7
-# A miss shrinks the region only mildly, since the fault may lie with its points.
-_SHRINK = 0.6
 # Each so many misses in a row, a tiny step asks whether it is the objective that is rough.
 _DOUBT = 3
 # After this many misses in a row the model needs more than a smaller radius.
@@ -98,13 +94,13 @@ class DerivativeFreeTrustRegion(LocalProposer):
             tied = trial.value == region.centre.value
             new = evolve(new, misses=region.with_miss(trial)) if tied else new
             return _settled(refitted(new, task), task)
+        radius = fitted_radius(region.radius, length, ratio)
         if ratio >= _POOR:
-            radius = min(max(region.radius / 2, length * (2 if ratio > _GOOD else 1)), 10 * length)
             new = evolve(new, failures=0, misses=()).stretched(radius, task)
             return _settled(refitted(new, task), task)
 
         new = evolve(new, failures=region.failures + 1, misses=region.with_miss(trial))
-        new = refitted(evolve(new, radius=max(length, region.radius / 4) * _SHRINK), task)
+        new = refitted(evolve(new, radius=radius), task)
         gain = region.gain(step)
         is_lost = new.failures == _PATIENCE and not new.verdict()
         if is_lost or (region.noise and gain <= region.tolerance):
@@ -136,7 +132,8 @@ def _settled(region: QuadraticRegion, task: Task) -> QuadraticRegion:
     if len(region.neighbours) > task.continuous.sum():
         # Far enough out to show in the values, and near enough for a quadratic to be exact.
         visible = (200 * region.tolerance / lowest) ** 0.5 if lowest > 0 else 0.0
-        region = evolve(region, radius=min(max(region.radius, visible), _reach(region, task)))
+        reach = ROUGH_STEP * region.frame.least_side(region.centre, task)
+        region = evolve(region, radius=min(max(region.radius, visible), reach))
     if (gap := widest_gap(region, task)) is not None:
         return region.with_check(Check(gap, 0.0))
     rise = lowest * region.radius**2 / 2
@@ -151,14 +148,6 @@ def _free_curvatures(region: QuadraticRegion, task: Task) -> Array:
     free = task.continuous & ~region.frame.held(region.gradient, region.centre)
     hessian = (region.hessian * region.frame.squares)[free][:, free]
     return np.asarray(np.linalg.eigvalsh(hessian)) if np.isfinite(hessian).all() else np.zeros(1)
-
-
-def _reach(region: QuadraticRegion, task: Task) -> float:
-    """The radius that is very short along every coordinate."""
-    frame = region.frame
-    sides = scales_at(frame.position(region.centre), task)
-    sides = np.minimum(sides, 1e3 * frame.sizes(region.centre))
-    return ROUGH_STEP * float((sides / frame.scale)[task.continuous].min())
 
 
 def _misfit(region: QuadraticRegion) -> float:

@@ -56,6 +56,11 @@ class Frame:
     def sizes(self, centre: Evaluation) -> Array:
         return sizes_at(self.position(centre), self.floor + np.zeros(len(centre.x)))
 
+    def least_side(self, centre: Evaluation, task: Task) -> float:
+        """A small share of this radius is short along every coordinate."""
+        sides = np.minimum(scales_at(self.position(centre), task), 1e3 * self.sizes(centre))
+        return float((sides / self.scale)[task.continuous].min())
+
     def shortest(self, centre: Evaluation, task: Task) -> Array:
         """The shortest step worth taking along each coordinate."""
         return np.maximum(_FINEST * self.sizes(centre), task.spacing(self.position(centre)))

@@ -5,18 +5,18 @@ from attrs import evolve, frozen
 
 from lago._core.interfaces import LocalProposer
 from lago._core.posterior import Posterior
-from lago._core.precision import SLACK, scales_at
+from lago._core.precision import SLACK
 from lago._core.records import Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago.local._derivative_free import DerivativeFreeTrustRegion, handed_over
-from lago.local._fitted import widest_gap
+from lago.local._fitted import fitted_radius, widest_gap
 from lago.local._frame import Frame
 from lago.local._region import Check, QuadraticRegion, half_diagonal
 from lago.local._residual_model import fit_model, mismatch
 from lago.local._residual_region import ResidualRegion
 from lago.local._sqp import ConstrainedTrustRegion, EdgeTest, facing_edge
 from lago.local._sqp_region import SQPRegion
-from lago.local._start import short_of_better
+from lago.local._start import known_noise, short_of_better
 
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
 _POOR, _GOOD = 0.1, 0.7
@@ -63,7 +63,7 @@ class LeastSquaresTrustRegion(LocalProposer):
             gradient=np.zeros(d),
             hessian=np.zeros((d, d)),
             # The surrogate takes much of a sum of squares for noise, so only a known one counts.
-            noise=task.noise**0.5 if isinstance(task.noise, float) else 0.0,
+            noise=known_noise(task) or 0.0,
             spread=run.spread,
             neighbours=run.history,
             frame=frame,
@@ -132,13 +132,11 @@ def _mismatches(region: ResidualRegion, trial: Evaluation, task: Task) -> tuple[
 
 
 def _next_radius(region: ResidualRegion, length: float, ratio: float) -> float:
-    """A fitted model's miss may be its points' fault, and it holds only near them."""
-    radius, is_given = region.radius, region.has_jacobian
+    if not region.has_jacobian:
+        return fitted_radius(region.radius, length, ratio)
     if not ratio >= _POOR:
-        return 0.4 * length if is_given else 0.6 * max(length, radius / 4)
-    if is_given:
-        return max(radius, 2.5 * length) if ratio > _GOOD else max(radius / 2, length)
-    return min(max(radius / 2, length * (2 if ratio > _GOOD else 1)), 10 * length)
+        return 0.4 * length
+    return max(region.radius, 2.5 * length) if ratio > _GOOD else max(region.radius / 2, length)
 
 
 def _with_gap_filled(region: ResidualRegion, gain: float, task: Task) -> ResidualRegion | None:
@@ -161,11 +159,10 @@ def _settled(region: ResidualRegion, task: Task) -> QuadraticRegion:
 
 def _concluded(region: ResidualRegion, task: Task) -> QuadraticRegion:
     """With no step left, it has converged if its model can be believed, or else is surveyed."""
-    frame, centre, movable = region.frame, region.centre, task.continuous
-    sides = np.minimum(scales_at(frame.position(centre), task), 1e3 * frame.sizes(centre))
-    close = evolve(region, radius=_CLOSE * float((sides / frame.scale)[movable].min()))
+    frame, centre = region.frame, region.centre
+    close = evolve(region, radius=_CLOSE * frame.least_side(centre, task))
     if filled := _with_gap_filled(close, 0.0, task):
-        earlier = region.earlier_slopes if region.n_fills else region.model.columns(0 * sides)[1]
+        earlier = region.earlier_slopes if region.n_fills else region.model.columns(0 * centre.x)[1]
         return evolve(filled, radius=max(region.radius, close.radius), earlier_slopes=earlier)
     # A perfect fit needs no further proof.
     if centre.value > region.tolerance:

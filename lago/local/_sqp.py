@@ -9,7 +9,7 @@ from lago._core.posterior import Posterior
 from lago._core.precision import SLACK, doubtful_axes
 from lago._core.records import Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
-from lago.local._fitted import least_covered
+from lago.local._fitted import fitted_radius, least_covered
 from lago.local._frame import Frame
 from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
 from lago.local._sqp_models import learned, modelled
@@ -159,9 +159,7 @@ def _next_radius(region: SQPRegion, length: float, ratio: float) -> float:
             return 1.5 * region.radius
         return region.radius if length > region.radius / 10 else region.radius / 2
     if region.fitted_rows(region.centre).any():
-        if ratio < _POOR:
-            return 0.6 * max(length, region.radius / 4)
-        return min(max(region.radius / 2, length * (2 if ratio > _GOOD else 1)), 10 * length)
+        return fitted_radius(region.radius, length, ratio)
     if ratio < _POOR:
         return length * (0.2 if ratio < _BAD else 0.4)
     return max(region.radius, 3 * length) if ratio > _GOOD else region.radius

@@ -46,5 +46,11 @@ def is_on_plateau(centre: Evaluation, run: Run) -> bool:
     return apart.sum() >= 2 and not (centre.gradient is not None and centre.gradient.any())
 
 
+def known_noise(task: Task) -> float | None:
+    """Its deviation, if the user gave one."""
+    return task.noise**0.5 if isinstance(task.noise, float) else None
+
+
 def noise_of(posterior: Posterior, task: Task) -> float:
-    return task.noise**0.5 if isinstance(task.noise, float) else posterior.noise
+    known = known_noise(task)
+    return posterior.noise if known is None else known

@@ -7,7 +7,7 @@ from attrs import field, frozen
 from scipy.special import log_ndtr
 
 from lago._core.checks import number
-from lago._core.posterior import log_expected_improvement
+from lago._core.posterior import floored, log_expected_improvement
 from lago._core.records import Array
 
 Acquisition = Callable[[Array, Array, float], Array]
@@ -31,7 +31,7 @@ class PI:
 
     def __call__(self, mean: Array, std: Array, best: float) -> Array:
         gap = best - self.xi - mean
-        return np.asarray(log_ndtr(gap / np.maximum(std, 1e-100 * np.abs(gap) + 1e-300)))
+        return np.asarray(log_ndtr(gap / floored(std, gap)))
 
 
 @frozen

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from lago._core.checks import number
 from lago._core.feasible import is_thin
-from lago._core.posterior import Posterior
+from lago._core.posterior import Posterior, floored
 from lago._core.records import Array, Proposal
 from lago._core.run import Run
 from lago.strategies._acquisition_search import AcquisitionSearch
@@ -56,7 +56,7 @@ class UniformSearch(AcquisitionSearch):
             return super()._climb(points, posterior, run, best)
         mean, std, mean_gradient, std_gradient = posterior.predict_with_gradients(points)
         gap = best - self.acquisition.xi - mean
-        z = (gap / np.maximum(std, 1e-100 * np.abs(gap) + 1e-300))[:, None]
+        z = (gap / floored(std, gap))[:, None]
         slopes = (norm.pdf(z) * std_gradient - norm.cdf(z) * mean_gradient) * run.task.unit
         steep = (np.abs(slopes[:, run.task.continuous]) >= self.min_slope).any(axis=1)
         peaks, heights = points.copy(), self._score(mean, std, best) + self._bias(points, run)
