@@ -188,7 +188,9 @@ class GPPosterior(Posterior):
     @property
     def lengthscale(self) -> Array:
         kernel = self.hyperparameters.kernel
-        return np.asarray(kernel.length_scale * kernel.additive_ratio**kernel.share)
+        blend = np.asarray(kernel.length_scale * kernel.additive_ratio**kernel.share)
+        # Where the trend explains all, it is so long that the data filter would drop every point.
+        return np.asarray(np.minimum(blend, np.sqrt(blend.size)))
 
     @property
     def noise(self) -> float:

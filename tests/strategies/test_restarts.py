@@ -110,6 +110,15 @@ def test_a_cheap_gradient_does_not_put_off_the_early_stop():
     assert np.median(calls) < 130
 
 
+def test_a_second_descent_on_an_exact_quadratic_leaves_the_surrogate_its_points():
+    optimizer, sizes = Optimizer([(0.0, 1.0)] * 5, jac=True, random_state=2), []
+    for _ in range(30):
+        x = optimizer.ask()
+        optimizer.tell(x, q(x), grad=q_gradient(x))
+        sizes.append(len(optimizer.state.kept))
+    assert len(optimizer.state.starts) > 1 and np.diff(sizes).min() >= -1 and sizes[-1] > 15
+
+
 def test_a_long_first_descent_does_not_leave_the_rest_of_the_budget_to_global_steps():
     problem = PROBLEMS["cluster-21"]
     both = {"func": lambda x: (problem.func(x), problem.jac(x)), "jac": True}
