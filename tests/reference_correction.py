@@ -1,7 +1,7 @@
 """The correction as Bayesian regression on explicit monomials, where the library uses a kernel."""
 
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy.special import factorial
@@ -32,26 +32,30 @@ def correction(x, f, g, H, others):
     d = len(x)
     values, vectors = np.linalg.eigh(H)
     T = vectors * (abs(values) / abs(np.linalg.det(H)) ** (1 / d)) ** 0.25
-    rows, errors = [], []
+    rows, errors, remainders = [], [], []
     for point, value, gradient in others:
         s = point - x
         rows.append(monomials(s @ T))
         errors.append(value - f - g @ s - s @ H @ s / 2)
+        # The sizes of a quartic term and of its slope.
+        remainders.append(np.linalg.norm(s @ T) ** 4)
         if gradient is not None:
+            remainders += [4 * np.linalg.norm(s @ T) ** 3] * d
             rows += [monomials(s @ T, i) for i in range(d)]
             errors += list(np.linalg.solve(T, gradient - g - H @ s))
     rows, errors, degrees = np.array(rows), np.array(errors), exponents(d).sum(axis=1)
     multinomials = factorial(degrees) / factorial(exponents(d)).prod(axis=1)
 
-    def fit(reach):
+    def fit(reach, share):
         prior = VARIANCES[degrees] * multinomials / reach ** (2 * degrees)
-        K = rows * prior @ rows.T
+        K = rows * prior @ rows.T + share * np.diag(np.square(remainders)) / reach**8
         K += 1e-9 * np.diag(K.diagonal())
         dual = np.linalg.solve(K, errors)
         loss = len(K) * np.log(errors @ dual) + np.linalg.slogdet(K)[1] - np.log(reach) / 2
         return loss, prior * (dual @ rows)
 
-    _, coefficients = min(map(fit, [1, 0.3, 0.1, 0.03, 0.01]), key=lambda pair: pair[0])
+    fits = [fit(*choice) for choice in product([1, 0.3, 0.1, 0.03, 0.01], [0, 0.1])]
+    _, coefficients = min(fits, key=lambda pair: pair[0])
 
     def at(s):
         slopes = [monomials(s @ T, i) @ coefficients for i in range(d)]

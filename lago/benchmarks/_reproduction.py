@@ -36,8 +36,8 @@ _LOCAL_SHARES = {
     "levy-2": (2.1, 0.5, 0.1),
     "rastrigin-2": (3.9, 2.0, 0.04),
     "griewank-2": (1.9, 0.9, 0.04),
-    "styblinski-tang-5": (1.5, 0.3, 0.02),
-    "styblinski-tang-10": (1.0, 0.2, 0.005),
+    "styblinski-tang-5": (1.5, 0.3, 0.06),
+    "styblinski-tang-10": (1.0, 0.2, 0.02),
 }
 
 

@@ -3,16 +3,34 @@
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
 from attrs import evolve
 
-from lago import Composer
+from lago import Composer, Evaluation, Posterior, Proposal, Region, Run
+from lago.local import TrustRegion
 from lago.presets import paper, paper_grad
-from lago.strategies import SwitchOnBudget, SwitchOnEI
+from lago.strategies import AcquisitionSearch, SwitchOnBudget, SwitchOnEI
 
 
 def _changed(composer: Composer, strategy: str, **fields: Any) -> Composer:
     changes: dict[str, Any] = {strategy: evolve(getattr(composer, strategy), **fields)}
     return evolve(composer, **changes)
+
+
+# These parts have no switch, so each is shown a run in which it does not apply.
+class _NoHops(AcquisitionSearch):
+    def propose(self, posterior: Posterior, run: Run, rng: np.random.Generator) -> Proposal | None:
+        return super().propose(posterior, evolve(run, insight=1.0), rng)
+
+
+class _NoReuse(TrustRegion):
+    def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
+        return super().start(centre, posterior, evolve(run, lowest_region=None))
+
+
+class _NoHeadStart(TrustRegion):
+    def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
+        return super().start(centre, posterior, evolve(run, ends=(run.best,)))
 
 
 _DEFAULT = Composer()
@@ -32,6 +50,9 @@ ABLATIONS = {
     "no-slopes": _changed(_DEFAULT, "surrogate", max_slopes=0),
     "trust-ripples": _changed(_DEFAULT, "surrogate", ignore_ripples=False),
     "design-5d": evolve(_DEFAULT, design_per_dim=5),
+    "no-head-start": evolve(_DEFAULT, local_proposer=_NoHeadStart()),
+    "no-hops": evolve(_DEFAULT, global_proposer=_NoHops()),
+    "no-reuse": evolve(_DEFAULT, local_proposer=_NoReuse()),
 }
 GAMMAS = {f"paper-gamma-{g:g}": _changed(paper(), "selector", gamma=g) for g in (0.1, 10, 100)}
 _NAMED = {

@@ -2,7 +2,8 @@
 
 One secant pair cannot see a valley bend, but several values and gradients can. The polynomial is
 the mean of a Gaussian process on the quadratic's errors, with the kernel k(z·z') = Σ wₚ (z·z')ᵖ.
-It has no constant or linear term, so the centre keeps its value and its gradient.
+It has no constant or linear term, so the centre keeps its value and its gradient. What no
+polynomial explains counts as noise that grows with distance, as Taylor's remainder does.
 
 z is an offset from the centre along the c continuous coordinates, in a metric halfway between the
 cube's and the Hessian's. Each of the n points has a row for its value, and c rows for its slopes.
@@ -10,6 +11,7 @@ cube's and the Hessian's. Each of the n points has a row for its value, and c ro
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from attrs import frozen
@@ -21,6 +23,8 @@ _DEGREES = np.arange(6)
 _WEIGHTS = np.array([0, 0, 1, 1, 0.3, 0.03])
 # How far the quadratic holds: wₚ is divided by this to the power 2p. The likelihood picks one.
 REACHES = (1.0, 0.3, 0.1, 0.03, 0.01)
+# The weight of the remainder, which grows as a quartic term. The likelihood may leave it out.
+_REMAINDER = 0.1
 _NUGGET = 1e-9
 # Takes a polynomial's coefficients to those of itself and its first three derivatives.
 _DERIVATIVES = np.array([np.linalg.matrix_power(np.diag(_DEGREES[1:], 1), j) for j in range(4)])
@@ -91,15 +95,19 @@ def fit_correction(
     rows = np.concatenate([has_value, np.repeat(has_slopes, span.shape[1])])
     errors = np.append(value_errors, within)[:, None] / size
 
-    def fitted(reach: float) -> tuple[float, Correction]:
+    def fitted(reach: float, is_blurred: bool) -> tuple[float, Correction]:
         # The user's own Hessian needs no mending.
         weights = weights_for(reach) * ((_DEGREES > 2) | (centre.hessian is None))
-        squares, volume, solved = _solve(covariance_of(z @ span, weights)[rows][:, rows], errors)
+        covariance = covariance_of(z @ span, weights)
+        covariance += np.diag(is_blurred * _remainder(z, span.shape[1], reach))
+        squares, volume, solved = _solve(covariance[rows][:, rows], errors)
         solution = np.zeros(len(rows))
         solution[rows] = size * solved[:, 0]
         by_slope = solution[len(z) :].reshape(len(z), -1) @ span.T
         if n_across:
-            more = _solve(kernel(weights, z[has_slopes] @ z[has_slopes].T)[1], across)
+            sloped = z[has_slopes]
+            blur = np.diag(is_blurred * _remainder(sloped, 1, reach)[len(sloped) :])
+            more = _solve(kernel(weights, sloped @ sloped.T)[1] + blur, across)
             squares, volume = squares + more[0], volume + n_across * more[1]
             by_slope[has_slopes] += size * more[2]
         loss = (len(errors) + n_across * len(across)) * np.log(squares) + volume
@@ -107,12 +115,20 @@ def fit_correction(
         loss = loss - np.log(reach) / 2 if 0 < squares < np.inf else np.inf
         return loss, Correction(metric, z, weights, solution[: len(z)], by_slope)
 
-    loss, correction = min(map(fitted, REACHES), key=lambda option: option[0])
+    options = (fitted(*choice) for choice in product(REACHES, (False, True)))
+    loss, correction = min(options, key=lambda option: option[0])
     return correction if loss < np.inf else None
 
 
 def weights_for(reach: float) -> Array:
     return np.asarray(_WEIGHTS / reach ** (2 * _DEGREES))
+
+
+def _remainder(z: Array, n_slopes: int, reach: float) -> Array:
+    """Its variance in the values, then in so many slopes at each point."""
+    lengths = np.linalg.norm(z, axis=1)
+    variances = np.append(lengths**8, np.repeat(16 * lengths**6, n_slopes))
+    return np.asarray(variances * _REMAINDER / reach**8)
 
 
 def covariance_of(z: Array, weights: Array) -> Array:

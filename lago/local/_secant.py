@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import field, frozen
 
-from lago._core.records import Array, Proposal, Task
+from lago._core.records import Array, Evaluation, Proposal, Task
 from lago.local._correction import Correction
 from lago.local._region import QuadraticRegion
 from lago.local._subproblem import model_gain
@@ -18,6 +18,7 @@ _CREDIBLE_GROWTH = 5
 class SecantRegion(QuadraticRegion):
     n_updates: int = 0  # Of the Hessian
     correction: Correction | None = None  # Added to the quadratic, in the frame's coordinates
+    inherited: tuple[Evaluation, ...] = ()  # Earlier points, which serve the correction alone
     explored: tuple[Array, ...] = ()  # The first steps that the Hessian has learnt from
     last_gain: float = 0.0  # Of the latest accepted step
     ratios: tuple[float, ...] = ()  # The latest changes in value over those by the gradients

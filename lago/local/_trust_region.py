@@ -1,7 +1,7 @@
 """The trust region of the paper's Algorithm 2, with any curvature update."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -21,7 +21,14 @@ from lago.local._region import QuadraticRegion
 from lago.local._secant import SecantRegion
 from lago.local._sqp import ConstrainedTrustRegion, facing_edge
 from lago.local._sqp_region import SQPRegion
-from lago.local._start import blind_radius, first_hessian, first_radius, is_on_plateau, noise_of
+from lago.local._start import (
+    blind_radius,
+    first_hessian,
+    first_radius,
+    is_on_plateau,
+    noise_of,
+    short_of_better,
+)
 
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
 _ACCEPT = 5e-4
@@ -44,6 +51,9 @@ _RESCALING_UPDATES, _UNEXPLORED = 30, 5
 _QUADRATIC = 0.1
 # This many of the nearest points correct a step, and are kept to prove convergence.
 _N_NEAREST = 10
+# A point is on a wall if it rises this many times as far as the slope falls. Over a step, the rise
+# must also be steeper than this power of its length.
+_WALL, _WALL_POWER = 10, 6
 # A trial that rises this many times as far as the slope falls has left the model's world.
 _WILD = 1e6
 
@@ -62,7 +72,7 @@ class TrustRegion(LocalProposer):
             an update that would make the Hessian indefinite though the step measured positive
             curvature. Where the surrogate knows little, start from the best earlier descent's
             Hessian, or else from the same curvature in all directions.
-        n_neighbours: How many of the descent's nearest points correct each step, by a
+        n_neighbours: How many of the nearest points correct each step, by a
             polynomial through the quadratic's errors at them. The Hessian is left as it is, and
             so are the steps on a noisy task. By default 10 with `guard_curvature`, and 0 without.
 
@@ -78,6 +88,12 @@ class TrustRegion(LocalProposer):
     @property
     def _is_plain(self) -> bool:
         return not (self.thrifty or self.guard_curvature)
+
+    @property
+    def _n_correcting(self) -> int:
+        if self.n_neighbours is None:
+            return _N_NEAREST if self.guard_curvature else 0
+        return self.n_neighbours
 
     def start(self, centre: Evaluation, posterior: Posterior, run: Run) -> Region:
         assert centre.gradient is not None
@@ -98,7 +114,10 @@ class TrustRegion(LocalProposer):
         frame, side = Frame.around(centre, task)
         region = evolve(region, frame=frame)
         if not (region.spread and region.hessian.any()) or frame.is_wide(centre, task):
-            region = _blind(region, side, task)
+            return settled(_blind(region, side, task), task)
+        # With fewer points the design says too little of the curvature to do any good.
+        if not run.ends and 2 * len(run.kept) >= task.continuous.sum():
+            region = self._corrected(_with_head_start(region, run), task)
         return settled(region, task)
 
     def propose(self, region: Region, task: Task) -> Proposal | None:
@@ -155,20 +174,17 @@ class TrustRegion(LocalProposer):
         )
         if not self._is_plain and ratio >= _POOR:
             moved = moved.stretched(radius, task)
-        return self._corrected(moved, other, task)
+        known = _nearest(moved, moved.neighbours if other.failed else (*moved.neighbours, other))
+        moved = evolve(moved, neighbours=known[: max(self._n_correcting, _N_NEAREST)])
+        return self._corrected(moved, task)
 
-    def _corrected(self, region: SecantRegion, new: Evaluation, task: Task) -> SecantRegion:
-        """With `new` among the neighbours, and a correction through them if it yields a step."""
-        limit = self.n_neighbours
-        if limit is None:
-            limit = _N_NEAREST if self.guard_curvature else 0
-        known = region.neighbours if new.failed else (*region.neighbours, new)
-        frame, centre = region.frame, region.centre
-        known = tuple(sorted(known, key=lambda e: frame.length(region.step_to(e))))
-        region = evolve(region, neighbours=known[: max(limit, _N_NEAREST)])
-        if not known[:limit] or region.noise or region.is_wary:
+    def _corrected(self, region: SecantRegion, task: Task) -> SecantRegion:
+        """With a correction through the nearest points, if it yields a step."""
+        known = _nearest(region, (*region.neighbours, *region.inherited))[: self._n_correcting]
+        if not known or region.noise or region.is_wary:
             return region
-        seen = [frame.seen(e, centre) for e in (centre, *known[:limit])]
+        frame, centre = region.frame, region.centre
+        seen = [frame.seen(e, centre) for e in (centre, *known)]
         hessian = region.hessian * frame.squares
         correction = fit_correction(seen[0], hessian, seen[1:], task.continuous)
         corrected = evolve(region, correction=correction)
@@ -254,6 +270,17 @@ class TrustRegion(LocalProposer):
         return updated
 
 
+def _with_head_start(region: SecantRegion, run: Run) -> SecantRegion:
+    """With more room and the design's gradients, which would draw a later one to a known basin."""
+    centre, task = region.centre, run.task
+    # From a few points a lengthscale may be far too short, and each growth takes a step.
+    radius = short_of_better(max(region.radius, blind_radius(task)), centre, run)
+    ceiling = centre.value + _WALL * radius * math.hypot(*region.gradient)
+    sloped = [e for e in run.history if e.gradient is not None and e.value < ceiling]
+    others = [e for e in sloped if 0 < task.distance(e.x, centre.x) < np.inf]
+    return evolve(region, radius=radius, inherited=_nearest(region, others)[:_N_NEAREST])
+
+
 def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:
     """A first model from the centre alone, where the surrogate cannot know the curvature."""
     radius = side * blind_radius(task)
@@ -268,10 +295,15 @@ def _blind(region: SecantRegion, side: float, task: Task) -> SecantRegion:
     return evolve(region, radius=radius, hessian=hessian, is_blind=True)
 
 
+def _nearest(region: SecantRegion, points: Iterable[Evaluation]) -> tuple[Evaluation, ...]:
+    return tuple(sorted(points, key=lambda e: region.frame.length(region.step_to(e))))
+
+
 def _is_wild(region: SecantRegion, trial: Evaluation) -> bool:
     """Whether a trial is so far out of scale that it says nothing of the centre's curvature."""
-    promise = abs(float(region.gradient @ region.step_to(trial)))
-    return trial.value - region.centre.value > _WILD * promise
+    step, rise = region.step_to(trial), trial.value - region.centre.value
+    is_wall = trial.gradient is not None and trial.gradient @ step > _WALL_POWER * rise
+    return rise > (_WALL if is_wall else _WILD) * abs(float(region.gradient @ step))
 
 
 @frozen(kw_only=True)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from reference_correction import correction
 from support import central_differences, seeds, walk
 
-from lago import Composer, Evaluation, Run, Task, lago_minimize
+from lago import Composer, Evaluation, Posterior, Run, Task, lago_minimize
 from lago.benchmarks import PROBLEMS
 from lago.local import DerivativeFreeTrustRegion, TrustRegion, damped_bfgs, sr1
 from lago.local._correction import fit_correction
@@ -187,6 +187,61 @@ def test_a_second_descent_starts_well_short_of_a_better_point(proposer):
     posterior = GaussianProcess().fit(history, run.task, None)
     first, second = (proposer.start(e, posterior, run).radius for e in history[:2])
     assert second <= 0.03 < first
+
+
+class Myopic(Posterior):
+    """As a GP on three points can be: a tiny lengthscale, and a curvature that says nothing."""
+
+    lengthscale = 0.004
+
+    def predict(self, points):
+        return 5 * (points**2).sum(axis=1), np.ones(len(points))
+
+
+def test_only_the_first_descent_takes_the_designs_gradients_and_a_wider_radius():
+    H, bottom = np.array([[9.0, 4], [4, 3]]), np.array([0.52, 0.47])
+
+    def bowl(x):
+        return Evaluation(x, (x - bottom) @ H @ (x - bottom) / 2, H @ (x - bottom))
+
+    centre, *design = map(bowl, np.array([[0.46, 0.5], [0.3, 0.7], [0.7, 0.4], [0.5, 0.7]]))
+    wall = Evaluation(np.array([0.9, 0.9]), 1e3, np.full(2, 1e5))
+    run = Run(Task(2), [centre, *design, wall], kept=(0, 1, 2, 3, 4))
+
+    first = TrustRegion().start(centre, Myopic(), run)
+    assert set(first.inherited) == set(design) and not first.neighbours
+    np.testing.assert_allclose(TrustRegion().propose(first, run.task).x, bottom, atol=2e-3)
+    later = TrustRegion().start(centre, Myopic(), evolve(run, ends=(1,)))
+    assert later.correction is None and later.radius == pytest.approx(0.002)
+
+
+@pytest.mark.parametrize(("power", "learns"), [(2, True), (12, False)])
+def test_a_high_trial_teaches_the_hessian_unless_it_has_met_a_wall(power, learns):
+    centre, task = Evaluation(np.array([0.5]), 1.0, np.array([-1.0])), Task(1)
+    region = TrustRegion().start(centre, Myopic(), Run(task, [centre, Evaluation(np.zeros(1), 2)]))
+    # f = 1 - t + 100 (t / 0.1) ** power
+    trial = Evaluation(np.array([0.6]), 100.9, np.array([1000.0 * power - 1]))
+    curvature = TrustRegion().update(region, trial, task).hessian[0, 0]
+    assert curvature == pytest.approx(2e4 if learns else region.hessian[0, 0])
+
+
+def test_steps_into_the_wall_of_a_sizing_problem_do_not_stall_the_descent():
+    loads = np.arange(1, 31.0) ** 2
+
+    def weight_and_stress(x):
+        x = np.array(x)
+        return (x + loads / x**3).sum(), 1 - 3 * loads / x**4
+
+    best = (3 * loads) ** 0.25
+    result = lago_minimize(
+        weight_and_stress,
+        [(0.01, 100.0)] * 30,
+        jac=True,
+        x0=[50.0] * 30,
+        n_calls=50,
+        random_state=0,
+    )
+    np.testing.assert_allclose(result.x, best, rtol=1e-4)
 
 
 class CappedOnUpdate(TrustRegion):
