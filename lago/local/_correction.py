@@ -1,4 +1,4 @@
-"""What a quadratic model misses at a descent's earlier points, as a polynomial of degree five.
+"""What a quadratic model misses at the nearest earlier points, as a polynomial of degree five.
 
 One secant pair cannot see a valley bend, but several values and gradients can. The polynomial is
 the mean of a Gaussian process on the quadratic's errors, with the kernel k(z·z') = Σ wₚ (z·z')ᵖ.

@@ -4,9 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lago._core.records import Array
+from lago._core.records import Array, Mask
 
 Update = Callable[[Array, Array, Array], Array]
+# A step meets a wall if the rise is this many times what the first slope explains, and the last
+# slope that many times the mean one, as under a sixth power.
+WALL, _WALL_POWER = 10, 6
 
 
 def sr1(hessian: Array, step: Array, change: Array) -> Array:
@@ -58,6 +61,12 @@ def guarded_sr1(hessian: Array, step: Array, change: Array) -> Array:
     dual = step / (step @ step)
     half = np.outer(residual - (residual @ step) / 2 * dual, dual)
     return np.asarray(hessian + half + half.T)
+
+
+def meets_wall(rise: Array | float, first: Array | float, last: Array | float) -> Mask:
+    """Whether a step's curvature lies at its far end. The slopes are times the step."""
+    is_late = last * np.sign(rise) > _WALL_POWER * np.abs(rise)
+    return np.asarray(is_late & (np.abs(rise) > WALL * np.abs(first)))
 
 
 def with_guess_rescaled(

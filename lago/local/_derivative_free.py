@@ -7,7 +7,7 @@ from lago._core.interfaces import LocalProposer
 from lago._core.posterior import Posterior
 from lago._core.records import Array, Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
-from lago.local._fitted import FittedRegion, fitted_radius, refitted, widest_gap
+from lago.local._fitted import POOR, FittedRegion, fitted_radius, refitted, widest_gap
 from lago.local._frame import Frame
 from lago.local._noise import NoiseGlance, NoiseTest
 from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
@@ -15,8 +15,6 @@ from lago.local._sqp import ConstrainedTrustRegion, EdgeTest, facing_edge
 from lago.local._start import first_hessian, first_radius, is_on_plateau, noise_of
 from lago.local._survey import ValueSurvey
 
-# A step has missed if it achieves less than this share of the decrease predicted.
-_POOR = 0.1
 # Each so many misses in a row, a tiny step asks whether it is the objective that is rough.
 _DOUBT = 3
 # After this many misses in a row the model needs more than a smaller radius.
@@ -95,7 +93,7 @@ class DerivativeFreeTrustRegion(LocalProposer):
             new = evolve(new, misses=region.with_miss(trial)) if tied else new
             return _settled(refitted(new, task), task)
         radius = fitted_radius(region.radius, length, ratio)
-        if ratio >= _POOR:
+        if ratio >= POOR:
             new = evolve(new, failures=0, misses=()).stretched(radius, task)
             return _settled(refitted(new, task), task)
 

@@ -21,7 +21,7 @@ _COVERED = 0.05
 # No smooth function is this many times as steep over a short step as over far longer ones.
 _NOISY_SLOPE = 30
 # Thresholds of ρ, the decrease achieved over the decrease predicted.
-_POOR, _GOOD = 0.1, 0.7
+POOR, _GOOD = 0.1, 0.7
 
 
 @frozen(eq=False)
@@ -105,7 +105,7 @@ def refitted(region: FittedRegion, task: Task) -> FittedRegion:
 
 def fitted_radius(radius: float, length: float, ratio: float) -> float:
     """After a step. A fitted model's miss may be its points' fault, and it holds only near them."""
-    if not ratio >= _POOR:
+    if not ratio >= POOR:
         return 0.6 * max(length, radius / 4)
     return min(max(radius / 2, length * (2 if ratio > _GOOD else 1)), 10 * length)
 

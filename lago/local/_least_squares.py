@@ -9,7 +9,7 @@ from lago._core.precision import SLACK
 from lago._core.records import Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago.local._derivative_free import DerivativeFreeTrustRegion, handed_over
-from lago.local._fitted import fitted_radius, widest_gap
+from lago.local._fitted import POOR, fitted_radius, widest_gap
 from lago.local._frame import Frame
 from lago.local._region import Check, QuadraticRegion, half_diagonal
 from lago.local._residual_model import fit_model, mismatch
@@ -18,8 +18,8 @@ from lago.local._sqp import ConstrainedTrustRegion, EdgeTest, facing_edge
 from lago.local._sqp_region import SQPRegion
 from lago.local._start import known_noise, short_of_better
 
-# Thresholds of ρ, the decrease achieved over the decrease predicted.
-_POOR, _GOOD = 0.1, 0.7
+# A step is good if it achieves this share of the decrease predicted.
+_GOOD = 0.7
 # Slopes that miss this share of the residuals' change prove no minimum. Those that miss that share
 # so many times running are not worth following.
 _INEXACT, _MISLEADING, _EVIDENCE = 1e-3, 0.2, 3
@@ -103,7 +103,7 @@ class LeastSquaresTrustRegion(LocalProposer):
             new = evolve(new, centre=trial)
         if region.check:
             return _settled(evolve(new, n_fills=region.n_fills + 1).refitted(task), task)
-        is_good = ratio >= _POOR and new.centre is trial
+        is_good = ratio >= POOR and new.centre is trial
         new = evolve(
             new,
             radius=_next_radius(region, length, ratio * is_good),
@@ -134,7 +134,7 @@ def _mismatches(region: ResidualRegion, trial: Evaluation, task: Task) -> tuple[
 def _next_radius(region: ResidualRegion, length: float, ratio: float) -> float:
     if not region.has_jacobian:
         return fitted_radius(region.radius, length, ratio)
-    if not ratio >= _POOR:
+    if not ratio >= POOR:
         return 0.4 * length
     return max(region.radius, 2.5 * length) if ratio > _GOOD else max(region.radius / 2, length)
 

@@ -9,7 +9,7 @@ from lago._core.posterior import Posterior
 from lago._core.precision import SLACK, doubtful_axes
 from lago._core.records import Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
-from lago.local._fitted import fitted_radius, least_covered
+from lago.local._fitted import POOR, fitted_radius, least_covered
 from lago.local._frame import Frame
 from lago.local._region import ROUGH_STEP, Check, QuadraticRegion
 from lago.local._sqp_models import learned, modelled
@@ -18,7 +18,7 @@ from lago.local._start import blind_radius, first_radius, noise_of
 
 # Thresholds of ρ, the decrease in merit achieved over that predicted. A trial below the first says
 # nothing of the centre's curvature.
-_WILD, _BAD, _ACCEPT, _POOR, _GOOD = -1e3, -3, 5e-4, 0.1, 0.75
+_WILD, _BAD, _ACCEPT, _GOOD = -1e3, -3, 5e-4, 0.75
 # The active limits balance the gradient if they leave this share of it.
 _BALANCED = 1e-6
 # Fewer failures in a descent may be mere overshoots. So many more beside the last make an edge.
@@ -92,7 +92,7 @@ class ConstrainedTrustRegion(LocalProposer):
             new = learned(new, trial, task)
         if ratio > _ACCEPT and (trial.gradient is not None or not region.needs_gradient):
             new = evolve(new, centre=trial)
-        is_good = ratio >= _POOR and new.centre is trial
+        is_good = ratio >= POOR and new.centre is trial
         radius = _next_radius(region, length, ratio if is_good else min(ratio, 0))
         new = evolve(
             new, radius=min(radius, region.max_radius(task)), failures=0 if is_good else failures
@@ -154,13 +154,13 @@ def sliding(
 
 def _next_radius(region: SQPRegion, length: float, ratio: float) -> float:
     """As in the two regions without constraints."""
-    if region.is_at_failures and ratio >= _POOR:
+    if region.is_at_failures and ratio >= POOR:
         if length > 0.9 * region.radius and not region.failures:
             return 1.5 * region.radius
         return region.radius if length > region.radius / 10 else region.radius / 2
     if region.fitted_rows(region.centre).any():
         return fitted_radius(region.radius, length, ratio)
-    if ratio < _POOR:
+    if ratio < POOR:
         return length * (0.2 if ratio < _BAD else 0.4)
     return max(region.radius, 3 * length) if ratio > _GOOD else region.radius
 

@@ -4,8 +4,8 @@ import numpy as np
 from attrs import evolve
 
 from lago._core.precision import scales_at
-from lago._core.records import Evaluation, Task
-from lago.local._curvature import convex_sr1, guarded_sr1
+from lago._core.records import Array, Evaluation, Task
+from lago.local._curvature import WALL, convex_sr1, guarded_sr1, meets_wall
 from lago.local._fitted import fit_weights, nearest
 from lago.local._residual_model import fit_model
 from lago.local._sqp_region import SQPRegion
@@ -57,7 +57,7 @@ def learned(region: SQPRegion, trial: Evaluation, task: Task) -> SQPRegion:
     """With the Hessians updated from the slopes at the centre and at a trial."""
     frame = region.frame
     step = region.step_to(trial) / frame.scale
-    changes = (region.slopes_of(trial) - region.slopes_of(region.centre)) * frame.scale
+    changes = _slope_changes(region, trial) * frame.scale
     hessians = np.concatenate([region.hessian[None], region.curvatures]) * frame.squares
     for row in np.flatnonzero(np.isfinite(changes).all(axis=1)):
         hessian, change = hessians[row], changes[row]
@@ -72,3 +72,14 @@ def learned(region: SQPRegion, trial: Evaluation, task: Task) -> SQPRegion:
     hessians /= frame.squares
     region = evolve(region, hessian=hessians[0], curvatures=hessians[1:])
     return evolve(region, n_updates=region.n_updates + 1)
+
+
+def _slope_changes(region: SQPRegion, trial: Evaluation) -> Array:
+    """Of each output. At a wall they tell which variables met it, but not the curvature here."""
+    ends, step = (region.centre, trial), region.step_to(trial)
+    before, after = (region.slopes_of(e) for e in ends)
+    rises = np.diff([[e.value, *region.outputs_of(e)] for e in ends], axis=0)[0]
+    first, last, changes = before @ step, after @ step, after - before
+    walls = meets_wall(rises, first, last)
+    changes[walls] *= WALL * np.abs(first[walls] / last[walls])[:, None]
+    return np.asarray(changes)

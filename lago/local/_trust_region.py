@@ -13,7 +13,7 @@ from lago._core.posterior import Posterior
 from lago._core.records import EPSILON, Array, Ending, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago.local._correction import fit_correction
-from lago.local._curvature import convex_sr1, sr1, with_guess_rescaled
+from lago.local._curvature import WALL, convex_sr1, meets_wall, sr1, with_guess_rescaled
 from lago.local._derivative_free import DerivativeFreeTrustRegion
 from lago.local._doubts import examined, settled
 from lago.local._frame import Frame
@@ -51,9 +51,6 @@ _RESCALING_UPDATES, _UNEXPLORED = 30, 5
 _QUADRATIC = 0.1
 # This many of the nearest points correct a step, and are kept to prove convergence.
 _N_NEAREST = 10
-# A point is on a wall if it rises this many times as far as the slope falls. Over a step, the rise
-# must also be steeper than this power of its length.
-_WALL, _WALL_POWER = 10, 6
 # A trial that rises this many times as far as the slope falls has left the model's world.
 _WILD = 1e6
 
@@ -115,7 +112,7 @@ class TrustRegion(LocalProposer):
         region = evolve(region, frame=frame)
         if not (region.spread and region.hessian.any()) or frame.is_wide(centre, task):
             return settled(_blind(region, side, task), task)
-        # With fewer points the design says too little of the curvature to do any good.
+        # A later descent would be drawn to a known basin, and fewer points do more harm than good.
         if not run.ends and 2 * len(run.kept) >= task.continuous.sum():
             region = self._corrected(_with_head_start(region, run), task)
         return settled(region, task)
@@ -271,11 +268,11 @@ class TrustRegion(LocalProposer):
 
 
 def _with_head_start(region: SecantRegion, run: Run) -> SecantRegion:
-    """With more room and the design's gradients, which would draw a later one to a known basin."""
+    """With more room, and with the design's points that have a gradient and are on no wall."""
     centre, task = region.centre, run.task
     # From a few points a lengthscale may be far too short, and each growth takes a step.
     radius = short_of_better(max(region.radius, blind_radius(task)), centre, run)
-    ceiling = centre.value + _WALL * radius * math.hypot(*region.gradient)
+    ceiling = centre.value + WALL * radius * math.hypot(*region.gradient)
     sloped = [e for e in run.history if e.gradient is not None and e.value < ceiling]
     others = [e for e in sloped if 0 < task.distance(e.x, centre.x) < np.inf]
     return evolve(region, radius=radius, inherited=_nearest(region, others)[:_N_NEAREST])
@@ -302,8 +299,10 @@ def _nearest(region: SecantRegion, points: Iterable[Evaluation]) -> tuple[Evalua
 def _is_wild(region: SecantRegion, trial: Evaluation) -> bool:
     """Whether a trial is so far out of scale that it says nothing of the centre's curvature."""
     step, rise = region.step_to(trial), trial.value - region.centre.value
-    is_wall = trial.gradient is not None and trial.gradient @ step > _WALL_POWER * rise
-    return rise > (_WALL if is_wall else _WILD) * abs(float(region.gradient @ step))
+    slope = float(region.gradient @ step)
+    if trial.gradient is not None and rise > 0 and meets_wall(rise, slope, trial.gradient @ step):
+        return True
+    return rise > _WILD * abs(slope)
 
 
 @frozen(kw_only=True)

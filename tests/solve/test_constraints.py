@@ -502,3 +502,25 @@ def test_an_equality_that_leaves_four_points_costs_four_calls():
         q, [(0, 3), (0.0, 3.0)], constraints=LinearConstraint([1, 1], 3, 3), random_state=0
     )
     assert sorted(x[0] for x in result.x_iters) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trial_on_the_wall_of_a_constraint_does_not_stall_the_descent(seed):
+    loads = np.array([90.0, 40, 20, 6, 2])
+    deflection = NonlinearConstraint(
+        lambda x: (loads / np.array(x) ** 3).sum(),
+        -np.inf,
+        1,
+        jac=lambda x: -3 * loads / np.array(x) ** 4,
+    )
+    result = lago_minimize(
+        lambda x: (sum(x), np.ones(5)),
+        [(0.1, 50.0)] * 5,
+        jac=True,
+        constraints=deflection,
+        n_calls=70,
+        random_state=seed,
+        callback=lambda result: result.converged,
+    )
+    # By Lagrange's conditions, the sizes go as the fourth roots of the loads.
+    assert result.fun == pytest.approx((loads**0.25).sum() ** (4 / 3), rel=1e-6)
