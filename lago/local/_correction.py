@@ -10,8 +10,7 @@ cube's and the Hessian's. Each of the n points has a row for its value, and c ro
 """
 
 import math
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from attrs import frozen
@@ -94,28 +93,31 @@ def fit_correction(
     n_across = len(stretch) - span.shape[1] if has_slopes.any() else 0
     rows = np.concatenate([has_value, np.repeat(has_slopes, span.shape[1])])
     errors = np.append(value_errors, within)[:, None] / size
+    sloped = z[has_slopes]
 
-    def fitted(reach: float, is_blurred: bool) -> tuple[float, Correction]:
+    def fits(reach: float) -> Iterator[tuple[float, Correction]]:
+        """Without the remainder and with it, each after its loss."""
         # The user's own Hessian needs no mending.
         weights = weights_for(reach) * ((_DEGREES > 2) | (centre.hessian is None))
-        covariance = covariance_of(z @ span, weights)
-        covariance += np.diag(is_blurred * _remainder(z, span.shape[1], reach))
-        squares, volume, solved = _solve(covariance[rows][:, rows], errors)
-        solution = np.zeros(len(rows))
-        solution[rows] = size * solved[:, 0]
-        by_slope = solution[len(z) :].reshape(len(z), -1) @ span.T
-        if n_across:
-            sloped = z[has_slopes]
-            blur = np.diag(is_blurred * _remainder(sloped, 1, reach)[len(sloped) :])
-            more = _solve(kernel(weights, sloped @ sloped.T)[1] + blur, across)
-            squares, volume = squares + more[0], volume + n_across * more[1]
-            by_slope[has_slopes] += size * more[2]
-        loss = (len(errors) + n_across * len(across)) * np.log(squares) + volume
-        # Where the points cannot tell, as a single value cannot, the longer reach wins.
-        loss = loss - np.log(reach) / 2 if 0 < squares < np.inf else np.inf
-        return loss, Correction(metric, z, weights, solution[: len(z)], by_slope)
+        covariance = covariance_of(z @ span, weights)[rows][:, rows]
+        blur = np.diag(_remainder(z, span.shape[1], reach)[rows])
+        across_covariance = kernel(weights, sloped @ sloped.T)[1]
+        across_blur = np.diag(_remainder(sloped, 1, reach)[len(sloped) :])
+        for share in (0, 1):
+            squares, volume, solved = _solve(covariance + share * blur, errors)
+            solution = np.zeros(len(rows))
+            solution[rows] = size * solved[:, 0]
+            by_slope = solution[len(z) :].reshape(len(z), -1) @ span.T
+            if n_across:
+                more = _solve(across_covariance + share * across_blur, across)
+                squares, volume = squares + more[0], volume + n_across * more[1]
+                by_slope[has_slopes] += size * more[2]
+            loss = (len(errors) + n_across * len(across)) * np.log(squares) + volume
+            # Where the points cannot tell, as a single value cannot, the longer reach wins.
+            loss = loss - np.log(reach) / 2 if 0 < squares < np.inf else np.inf
+            yield loss, Correction(metric, z, weights, solution[: len(z)], by_slope)
 
-    options = (fitted(*choice) for choice in product(REACHES, (False, True)))
+    options = (option for reach in REACHES for option in fits(reach))
     loss, correction = min(options, key=lambda option: option[0])
     return correction if loss < np.inf else None
 
