@@ -11,7 +11,7 @@ from lago._core.interfaces import DataFilter, GlobalProposer, LocalProposer, Sel
 from lago._core.posterior import Posterior
 from lago._core.records import Evaluation, Proposal, Region, Task
 from lago._core.run import Run
-from lago._orders.result import Result, Status
+from lago._results.result import Result, Status
 from lago._solve.least_squares import lago_least_squares
 from lago._solve.minimize import lago_minimize
 from lago._solve.scipy_method import scipy_method

@@ -20,17 +20,18 @@ from lago._orders.differences import Stencil
 from lago._orders.gradients import Gradients, Source
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import OrderBook
-from lago._orders.result import Result
-from lago._orders.result_model import ModelSource
 from lago._orders.rounding import Answers
 from lago._orders.search import Search
+from lago._results.result import Result
+from lago._results.result_model import ModelSource
 
 State = dict[str, Any]
 
 # The modules that went from `lago._name` to `lago._folder.name`.
 _FOLDERS = {
     "_ask_tell": "intake optimizer options",
-    "_orders": "differences ledger result result_model search",
+    "_results": "result result_model",
+    "_orders": "differences ledger search",
     "_algorithm": "composer modelling",
     "_problem": "axes space",
     "_core": "checks contracts interfaces posterior records run",
@@ -42,9 +43,15 @@ _MODULES |= {
     "_journaled": "_checkpoint.recorder",
     "_load": "_checkpoint.load",
     "_scipy": "_solve.scipy_method",
+    "_orders.result": "_results.result",
+    "_orders.result_model": "_results.result_model",
     "strategies._search": "strategies._acquisition_search",
     "local._quadratic": "local._region",
 }
+# From `benchmarks._name` to `benchmarks._problems.name`. A result holds its `func`.
+_PROBLEMS = {name: name for name in ("catalogue", "constraints", "pde", "problem")}
+_PROBLEMS |= {f"{name}_problems": name for name in ("constrained", "large", "more", "paper")}
+_PROBLEMS |= {"fit_problems": "fits"}
 _CLASSES = {
     "_composer.Halt": "_algorithm.algorithm.Halt",
     "_search.Order": "_orders.order_book.Order",
@@ -121,10 +128,20 @@ def _restorer(convert: Callable[[State], State]) -> Callable[[Any, State], None]
     return restore
 
 
+def _alias(old: str, new: str) -> None:
+    sys.modules[f"lago.{old}"] = alias = ModuleType(f"lago.{old}")
+    vars(alias)["__getattr__"] = partial(getattr, import_module(f"lago.{new}"))
+
+
+def alias_problems() -> None:
+    """Left to `lago.benchmarks`, which a pickle imports first, so that `import lago` need not."""
+    for old, new in _PROBLEMS.items():
+        _alias(f"benchmarks._{old}", f"benchmarks._problems.{new}")
+
+
 def _install() -> None:
     for old, new in _MODULES.items():
-        sys.modules[f"lago.{old}"] = alias = ModuleType(f"lago.{old}")
-        vars(alias)["__getattr__"] = partial(getattr, import_module(f"lago.{new}"))
+        _alias(old, new)
     for old, new in _CLASSES.items():
         (old_module, old_name), (module, name) = old.rsplit(".", 1), new.rsplit(".", 1)
         current = getattr(import_module(f"lago.{module}"), name)

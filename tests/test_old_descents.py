@@ -1,6 +1,8 @@
 """Descents that release 3faf2c1 pickled halfway still finish. The fixture is never edited."""
 
 import pickle
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -115,3 +117,8 @@ def test_a_result_keeps_the_benchmark_problem_that_was_its_func(stored):
     best, fit = stored["results"]["benchmark"], stored["results"]["fit"]
     assert best.specs["args"]["func"](best.x) == pytest.approx(best.fun)
     np.testing.assert_allclose(fit.specs["args"]["func"](fit.x), fit.residuals, atol=1e-12)
+
+
+def test_it_opens_in_a_process_that_has_imported_nothing():
+    script = "import pickle, sys; pickle.load(sys.stdin.buffer)"
+    subprocess.run([sys.executable, "-c", script], input=FIXTURE.read_bytes(), check=True)

@@ -24,14 +24,14 @@ from lago._core.records import Array, Want
 from lago._core.run import Run
 from lago._orders.gradients import Source
 from lago._orders.order_book import Order
-from lago._orders.result import Result, Status, make_result
-from lago._orders.result_model import ModelSource, ResultModel
 from lago._orders.search import Search
 from lago._problem.constraints import read_constraints
 from lago._problem.design import ENDLESS, Design, read_design_size
 from lago._problem.labelled import check_rows
 from lago._problem.residuals import read_loss
 from lago._problem.space import Constraint, Point, Space, SpaceTask
+from lago._results.result import Result, Status, make_result
+from lago._results.result_model import ModelSource, ResultModel
 from lago.strategies._acquisition_search import default_candidates
 from lago.surrogates import Regressor
 

@@ -22,8 +22,8 @@ from lago._core.interfaces import GlobalProposer, Surrogate
 from lago._core.losses import Loss
 from lago._core.records import Mask
 from lago._orders.gradients import Source
-from lago._orders.result_model import ResultModel
 from lago._problem.constraints import Constraints
+from lago._results.result_model import ResultModel
 from lago.local import (
     ConstrainedTrustRegion,
     DerivativeFreeTrustRegion,

@@ -10,10 +10,10 @@ from lago._checkpoint.file import JournalError, parse
 from lago._checkpoint.replay import Recording
 from lago._core.run import Run
 from lago._orders.gradients import Source
-from lago._orders.result import Result, Status, make_result
-from lago._orders.result_model import ModelSource, ResultModel
 from lago._orders.search import Search
 from lago._problem.space import SpaceTask
+from lago._results.result import Result, Status, make_result
+from lago._results.result_model import ModelSource, ResultModel
 
 
 def load_result(checkpoint: str | os.PathLike[str]) -> Result:

@@ -1,1 +1,1 @@
-"""The user's units, the budget, gradients' sources and the result. Uses `_algorithm` and below."""
+"""The user's units, the budget and gradients' sources. Uses `_algorithm` and below."""

@@ -15,8 +15,8 @@ from attrs import define, field
 from lago._ask_tell.optimizer import Optimizer, Request
 from lago._checkpoint.file import JournalError
 from lago._core.records import Want
-from lago._orders.result import Result, Status, with_status
 from lago._problem.constraints import Function
+from lago._results.result import Result, Status, with_status
 from lago._solve.progress import Progress
 from lago._solve.task import Evaluate, Failure, WithConstraints, received, seal
 

@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from lago._algorithm.composer import Composer
-from lago._orders.result import Result
+from lago._results.result import Result
 from lago._solve.minimize import solve
 
 

@@ -11,8 +11,8 @@ from lago._ask_tell.optimizer import Optimizer
 from lago._ask_tell.options import plain_arguments
 from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, check_number, warn
 from lago._core.records import Want
-from lago._orders.result import Result
 from lago._problem.constraints import read_functions
+from lago._results.result import Result
 from lago._solve.driver import Driver
 from lago._solve.progress import Progress
 

@@ -5,7 +5,7 @@ import time
 
 from tqdm import tqdm
 
-from lago._orders.result import Result
+from lago._results.result import Result
 
 _LOG_SECONDS = 10.0
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from lago._core.records import Array
-from lago._orders.result import Result
+from lago._results.result import Result
 from lago._solve.minimize import lago_minimize
 
 

@@ -6,18 +6,24 @@ from pathlib import Path
 
 from attrs import evolve
 
-from lago.benchmarks import _ablation, _airfoil, _cutest, _noise, _overhead, _parallel, _race
-from lago.benchmarks._catalogue import (
+from lago.benchmarks._problems.catalogue import (
     CONSTRAINED_GROUPS,
     FIT_GROUPS,
     GROUPS,
     problem_named,
     problem_names,
 )
-from lago.benchmarks._peers import CONSTRAINED_PEERS, EGOBOX_CALLS, FIT_PEERS, GRADIENT_PEERS, PEERS
-from lago.benchmarks._reproduction import SECTIONS
-from lago.benchmarks._runner import TARGET, Job, Runner
-from lago.benchmarks._variants import ABLATIONS, composer_named
+from lago.benchmarks._races import ablation, airfoil, cutest, noise, overhead, parallel, race
+from lago.benchmarks._races.peers import (
+    CONSTRAINED_PEERS,
+    EGOBOX_CALLS,
+    FIT_PEERS,
+    GRADIENT_PEERS,
+    PEERS,
+)
+from lago.benchmarks._races.reproduction import SECTIONS
+from lago.benchmarks._races.runner import TARGET, Job, Runner
+from lago.benchmarks._races.variants import ABLATIONS, composer_named
 
 
 def _positive(text: str) -> int:
@@ -47,15 +53,15 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--out", type=Path, default=Path("lago-benchmarks.jsonl"), help=kept)
         return sub
 
-    race = command("race", "expected cost of several methods", 20, stored=True)
-    ablation = command("ablation", "the default with one addition off at a time", 10, stored=True)
+    racing = command("race", "expected cost of several methods", 20, stored=True)
+    ablated = command("ablation", "the default with one addition off at a time", 10, stored=True)
     stop = command(
         "early-stop", "the success rate with and without the early stop", 10, stored=True
     )
-    for sub in (race, ablation, stop):
+    for sub in (racing, ablated, stop):
         names = f"names, or groups: {', '.join(GROUPS)}"
         sub.add_argument("--problems", nargs="+", default=["paper"], help=names)
-    for sub in (race, ablation):
+    for sub in (racing, ablated):
         sub.add_argument("--budget", type=_positive, default=210, help="per dimension")
         sub.add_argument(
             "--gradient", choices=["d", "1", "free", "none"], default="d", help="its cost"
@@ -63,28 +69,30 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--target", type=float, default=TARGET, help="the error that counts as solved"
         )
-    ablation.add_argument(
+    ablated.add_argument(
         "--variants",
         nargs="+",
         help=f"presets, or module:name of your own Composer; by default {', '.join(ABLATIONS)}",
     )
-    race.add_argument(
+    racing.add_argument(
         "--methods",
         nargs="+",
         default=["default", *GRADIENT_PEERS],
         help=f"presets, peers ({', '.join(PEERS)}), or module:name of your own Composer",
     )
-    race.add_argument("--errors", action="store_true", help="print the final median errors instead")
-    race.add_argument("--each", action="store_true", help="add the ratio to each other method")
-    race.add_argument("--plot", type=Path, help="save the convergence plots here")
+    racing.add_argument(
+        "--errors", action="store_true", help="print the final median errors instead"
+    )
+    racing.add_argument("--each", action="store_true", help="add the ratio to each other method")
+    racing.add_argument("--plot", type=Path, help="save the convergence plots here")
     paper = command("paper", "the paper's experiments", 50, stored=True)
     paper.add_argument("--sections", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
-    cutest = command("cutest", "from a starting point, against SLSQP and L-BFGS-B")
-    cutest.add_argument(
+    started = command("cutest", "from a starting point, against SLSQP and L-BFGS-B")
+    started.add_argument(
         "--problems", nargs="+", default=["tuning", "held-out"], help="CUTEst's names, or groups"
     )
-    cutest.add_argument("--method", default="default", help="a preset, or module:name")
-    cutest.add_argument("--seed", type=int, default=1000)
+    started.add_argument("--method", default="default", help="a preset, or module:name")
+    started.add_argument("--seed", type=int, default=1000)
     limited = command("constrained", "expected calls under constraints", 20, stored=True)
     names = f"names, or groups: {', '.join(CONSTRAINED_GROUPS)}"
     limited.add_argument("--problems", nargs="+", default=["tuning", "held-out"], help=names)
@@ -129,50 +137,50 @@ def _parser() -> argparse.ArgumentParser:
 
 def _report(options: argparse.Namespace) -> str:
     if options.command == "overhead":
-        return _overhead.overhead()
+        return overhead.overhead()
     if options.command == "dimensions":
-        return _overhead.dimensions()
+        return overhead.dimensions()
     if options.command == "scaling":
-        return _overhead.scaling()
+        return overhead.scaling()
     if options.command == "long-run":
-        return _overhead.long_run()
+        return overhead.long_run()
     if options.command == "cutest":
-        return _cutest.cutest(options.problems, options.method, options.seed, options.workers)
+        return cutest.cutest(options.problems, options.method, options.seed, options.workers)
     if options.command == "airfoil":
-        return _airfoil.airfoil(options.methods, options.seed)
+        return airfoil.airfoil(options.methods, options.seed)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     if options.command == "noise":
-        return _noise.noise(seeds, options.workers)
+        return noise.noise(seeds, options.workers)
     if options.command == "parallel":
-        return _parallel.parallel(seeds, options.seconds)
+        return parallel.parallel(seeds, options.seconds)
     if options.command == "dask":
-        return _parallel.dask(seeds, options.seconds, options.calls)
+        return parallel.dask(seeds, options.seconds, options.calls)
     runner = Runner(options.out, options.workers)
     if options.command == "paper":
         return "\n\n".join(SECTIONS[name](runner, seeds) for name in options.sections)
     like = Job("", "", budget=getattr(options, "budget", 210))
     if options.command == "early-stop":
         both = (
-            _race.collect(runner, evolve(like, tol=tol), options.problems, ["default"], seeds)
+            race.collect(runner, evolve(like, tol=tol), options.problems, ["default"], seeds)
             for tol in (0.0, None)
         )
-        return _race.early_stop(*both)
+        return race.early_stop(*both)
     like = evolve(like, gradient=options.gradient, target=options.target)
     if options.command == "ablation":
         methods = ["default", *options.variants]
-        results = _race.collect(runner, like, options.problems, methods, seeds)
-        return _ablation.ablation(results, options.target)
-    results = _race.collect(runner, like, options.problems, options.methods, seeds)
+        results = race.collect(runner, like, options.problems, methods, seeds)
+        return ablation.ablation(results, options.target)
+    results = race.collect(runner, like, options.problems, options.methods, seeds)
     if options.command == "constrained":
-        return "\n\n".join(f(results, options.target) for f in (_race.race, _race.against_each))
+        return "\n\n".join(f(results, options.target) for f in (race.race, race.against_each))
     if options.command == "fits":
-        return _race.race(results, options.target)
+        return race.race(results, options.target)
     if options.plot:
-        _race.draw(results, options.target, options.plot)
+        race.draw(results, options.target, options.plot)
     if options.errors:
-        return _race.errors(results)
-    return _race.race(results, options.target) + (
-        f"\n\n{_race.against_each(results, options.target)}" if options.each else ""
+        return race.errors(results)
+    return race.race(results, options.target) + (
+        f"\n\n{race.against_each(results, options.target)}" if options.each else ""
     )
 
 
@@ -183,7 +191,7 @@ def main(arguments: list[str] | None = None) -> None:
     peers = own_peers.get(options.command, PEERS)
     try:
         if options.command == "cutest":
-            options.problems = _cutest.chosen(options.problems)
+            options.problems = cutest.chosen(options.problems)
             composer_named(options.method)
         elif options.command == "constrained":
             options.problems = problem_names(options.problems, CONSTRAINED_GROUPS)
@@ -197,7 +205,7 @@ def main(arguments: list[str] | None = None) -> None:
         else:
             options.problems = problem_names(getattr(options, "problems", []))
         if options.command == "ablation":
-            options.variants = _ablation.chosen_variants(options.variants, options.gradient)
+            options.variants = ablation.chosen_variants(options.variants, options.gradient)
         for method in getattr(options, "methods", []):
             if method in GRADIENT_PEERS and getattr(options, "gradient", "") == "none":
                 raise ValueError(f"{method} needs a gradient")

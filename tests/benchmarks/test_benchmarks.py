@@ -10,11 +10,11 @@ from support import BRANIN, Counted, central_differences
 from lago import Composer
 from lago.benchmarks import PROBLEMS
 from lago.benchmarks.__main__ import main
-from lago.benchmarks._ablation import ablation, chosen_variants
-from lago.benchmarks._catalogue import FITS, problem_named
-from lago.benchmarks._cutest import Course, calls_to_match, summary
-from lago.benchmarks._meter import Finished, Meter
-from lago.benchmarks._tables import expected_cost
+from lago.benchmarks._problems.catalogue import FITS, problem_named
+from lago.benchmarks._races.ablation import ablation, chosen_variants
+from lago.benchmarks._races.cutest import Course, calls_to_match, summary
+from lago.benchmarks._races.meter import Finished, Meter
+from lago.benchmarks._races.tables import expected_cost
 from lago.strategies import LocalOnly
 
 MINE = Composer(selector=LocalOnly())

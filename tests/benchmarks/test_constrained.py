@@ -8,11 +8,11 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from support import central_differences
 
 from lago.benchmarks.__main__ import main
-from lago.benchmarks._catalogue import CONSTRAINED, PROBLEMS
-from lago.benchmarks._constraints import violation, within
-from lago.benchmarks._cutest import Call, Course, calls_to, calls_to_match, target_of
-from lago.benchmarks._meter import ConstrainedMeter, Finished
-from lago.benchmarks._runner import Job, run_job
+from lago.benchmarks._problems.catalogue import CONSTRAINED, PROBLEMS
+from lago.benchmarks._problems.constraints import violation, within
+from lago.benchmarks._races.cutest import Call, Course, calls_to, calls_to_match, target_of
+from lago.benchmarks._races.meter import ConstrainedMeter, Finished
+from lago.benchmarks._races.runner import Job, run_job
 
 PUBLISHED = {
     "g05": 5126.4981,

@@ -1,7 +1,7 @@
 """The tables beside the paper's."""
 
-from lago.benchmarks._reproduction import SECTIONS, stopping_costs
-from lago.benchmarks._runner import Job, Runner, run_job
+from lago.benchmarks._races.reproduction import SECTIONS, stopping_costs
+from lago.benchmarks._races.runner import Job, Runner, run_job
 
 
 def test_one_run_gives_the_cost_under_every_threshold():

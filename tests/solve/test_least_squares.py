@@ -12,7 +12,7 @@ from skopt.space import Categorical, Integer, Real
 from support import Counted, jitter, never
 
 from lago import Composer, LagoWarning, Optimizer, lago_least_squares, lago_minimize
-from lago.benchmarks._catalogue import FITS
+from lago.benchmarks._problems.catalogue import FITS
 from lago.local import LeastSquaresTrustRegion
 
 DECAY = Decay()

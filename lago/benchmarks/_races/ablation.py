@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from lago.benchmarks._race import Results
-from lago.benchmarks._runner import Outcome
-from lago.benchmarks._tables import cost_to, success_rate, table
-from lago.benchmarks._variants import ABLATIONS, composer_named
+from lago.benchmarks._races.race import Results
+from lago.benchmarks._races.runner import Outcome
+from lago.benchmarks._races.tables import cost_to, success_rate, table
+from lago.benchmarks._races.variants import ABLATIONS, composer_named
 
 Array = NDArray[np.float64]
 

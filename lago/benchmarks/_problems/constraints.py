@@ -10,7 +10,7 @@ from attrs import field, frozen
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
-from lago.benchmarks._problem import Formula, Problem, complex_step
+from lago.benchmarks._problems.problem import Formula, Problem, complex_step
 
 FEASIBLE = 1e-6
 Constraints = Sequence[LinearConstraint | NonlinearConstraint]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import cos, exp, pi, sin
 from numpy.typing import NDArray
 
-from lago.benchmarks._paper_problems import (
+from lago.benchmarks._problems.paper import (
     branin,
     levy,
     rastrigin,
@@ -15,7 +15,7 @@ from lago.benchmarks._paper_problems import (
     styblinski_tang,
     styblinski_tang_in,
 )
-from lago.benchmarks._problem import Formula, Problem
+from lago.benchmarks._problems.problem import Formula, Problem
 
 _TIMES = np.linspace(0, 4, 25)
 

@@ -12,11 +12,11 @@ import skopt
 from threadpoolctl import threadpool_limits
 
 from lago import Optimizer, lago_minimize
-from lago.benchmarks._more_problems import rotated_styblinski_tang_in
-from lago.benchmarks._paper_problems import styblinski_tang_in
-from lago.benchmarks._peers import optuna_study
-from lago.benchmarks._problem import Problem
-from lago.benchmarks._tables import geometric_mean, table
+from lago.benchmarks._problems.more import rotated_styblinski_tang_in
+from lago.benchmarks._problems.paper import styblinski_tang_in
+from lago.benchmarks._problems.problem import Problem
+from lago.benchmarks._races.peers import optuna_study
+from lago.benchmarks._races.tables import geometric_mean, table
 
 _SIZES = [(2, 50), (5, 200), (10, 500), (10, 1000)]
 

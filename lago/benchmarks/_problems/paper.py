@@ -6,8 +6,8 @@ import numpy as np
 from numpy import cos, pi, sin
 from numpy.typing import NDArray
 
-from lago.benchmarks import _pde
-from lago.benchmarks._problem import Problem
+from lago.benchmarks._problems import pde
+from lago.benchmarks._problems.problem import Problem
 
 
 def branin(x: NDArray[Any]) -> Any:
@@ -54,7 +54,7 @@ PAPER = [
     Problem("rosenbrock-2", [(-5.0, 10.0)] * 2, rosenbrock, [1, 1]),
     Problem("levy-2", [(-10.0, 10.0)] * 2, levy, [1, 1]),
     *map(styblinski_tang_in, (2, 5, 10)),
-    Problem("pde", [(0.0, 1.0)] * 2, _pde.misfit, [0.88, 0.88], _pde.misfit_gradient, 1),
+    Problem("pde", [(0.0, 1.0)] * 2, pde.misfit, [0.88, 0.88], pde.misfit_gradient, 1),
 ]
 RUGGED = [
     Problem("rastrigin-2", [(-50.0, 50.0)] * 2, rastrigin, [0, 0]),

@@ -10,8 +10,8 @@ from numpy import cos, exp, inf, pi, sin
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import LinearConstraint
 
-from lago.benchmarks._constraints import ConstrainedProblem, within
-from lago.benchmarks._problem import Formula
+from lago.benchmarks._problems.constraints import ConstrainedProblem, within
+from lago.benchmarks._problems.problem import Formula
 
 
 def _problem(

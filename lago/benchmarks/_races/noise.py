@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lago import lago_minimize
-from lago.benchmarks._catalogue import PROBLEMS
-from lago.benchmarks._tables import table
+from lago.benchmarks._problems.catalogue import PROBLEMS
+from lago.benchmarks._races.tables import table
 
 _METHODS = {
     "gp_minimize": gp_minimize,

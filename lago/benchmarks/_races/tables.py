@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lago.benchmarks._runner import TARGET, Outcome
+from lago.benchmarks._races.runner import TARGET, Outcome
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -15,12 +15,12 @@ from tqdm import tqdm
 
 from lago import lago_minimize
 from lago._core.extras import needs_extra
-from lago.benchmarks._constraints import FEASIBLE, Constraints, metered, violation
-from lago.benchmarks._cutest_names import GROUPS, NAMES
-from lago.benchmarks._meter import Finished
-from lago.benchmarks._peers import TIGHT
-from lago.benchmarks._tables import geometric_mean, table
-from lago.benchmarks._variants import composer_named
+from lago.benchmarks._problems.constraints import FEASIBLE, Constraints, metered, violation
+from lago.benchmarks._problems.cutest_names import GROUPS, NAMES
+from lago.benchmarks._races.meter import Finished
+from lago.benchmarks._races.peers import TIGHT
+from lago.benchmarks._races.tables import geometric_mean, table
+from lago.benchmarks._races.variants import composer_named
 
 BUDGET = 300
 

@@ -12,12 +12,12 @@ from lago._core.checks import pickles
 from lago._core.feasible import is_flat
 from lago._core.limits import best_of
 from lago._core.run import Run
-from lago._orders.covariance import covariance_at
 from lago._orders.ledger import Call
-from lago._orders.minima import distinct_minima, scale_advice, shortfall
 from lago._orders.outputs import outputs_of
 from lago._orders.search import Search
 from lago._problem.space import Space
+from lago._results.covariance import covariance_at
+from lago._results.minima import distinct_minima, scale_advice, shortfall
 
 
 class Status(IntEnum):

@@ -11,9 +11,9 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._constraints import FEASIBLE
-from lago.benchmarks._cutest import Course, calls_to
-from lago.benchmarks._tables import table
+from lago.benchmarks._problems.constraints import FEASIBLE
+from lago.benchmarks._races.cutest import Course, calls_to
+from lago.benchmarks._races.tables import table
 
 REYNOLDS = 1e6
 # The network's confidence is limited too, or an optimiser would exploit its extrapolation.

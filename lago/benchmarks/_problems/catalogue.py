@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from lago.benchmarks import _constrained_problems, _fit_problems, _large_problems
-from lago.benchmarks._more_problems import HELD_OUT, LARGE, ROTATED_RUGGED, TUNING
-from lago.benchmarks._paper_problems import PAPER, RUGGED
-from lago.benchmarks._problem import Problem
+from lago.benchmarks._problems import constrained, fits, large
+from lago.benchmarks._problems.more import HELD_OUT, LARGE, ROTATED_RUGGED, TUNING
+from lago.benchmarks._problems.paper import PAPER, RUGGED
+from lago.benchmarks._problems.problem import Problem
 
 GROUPS = {
     "paper": PAPER,
@@ -14,20 +14,20 @@ GROUPS = {
     "held-out": HELD_OUT,
     "rugged": RUGGED + ROTATED_RUGGED,
     "large": LARGE,
-    "adjoint-tuning": _large_problems.TUNING,
-    "adjoint-held-out": _large_problems.HELD_OUT,
+    "adjoint-tuning": large.TUNING,
+    "adjoint-held-out": large.HELD_OUT,
     "up-to-5d": [problem for problem in PAPER + TUNING + HELD_OUT if len(problem.bounds) <= 5],
 }
 PROBLEMS = {problem.name: problem for group in GROUPS.values() for problem in group}
 
-_CONSTRAINED = _constrained_problems.TUNING + _constrained_problems.HELD_OUT
+_CONSTRAINED = constrained.TUNING + constrained.HELD_OUT
 CONSTRAINED_GROUPS = {
-    "tuning": _constrained_problems.TUNING,
-    "held-out": _constrained_problems.HELD_OUT,
+    "tuning": constrained.TUNING,
+    "held-out": constrained.HELD_OUT,
     "up-to-5d": [problem for problem in _CONSTRAINED if len(problem.bounds) <= 5],
 }
 CONSTRAINED = {problem.name: problem for problem in _CONSTRAINED}
-FIT_GROUPS = {"tuning": _fit_problems.TUNING, "held-out": _fit_problems.HELD_OUT}
+FIT_GROUPS = {"tuning": fits.TUNING, "held-out": fits.HELD_OUT}
 FITS = {problem.name: problem for group in FIT_GROUPS.values() for problem in group}
 
 
@@ -35,7 +35,7 @@ FITS = {problem.name: problem for group in FIT_GROUPS.values() for problem in gr
 def problem_named(name: str) -> Problem:
     """One of ours, or the path of one of NIST's files."""
     known = {**PROBLEMS, **CONSTRAINED, **FITS}
-    return known[name] if name in known else _fit_problems.nist_problem(name)
+    return known[name] if name in known else fits.nist_problem(name)
 
 
 def problem_names(words: list[str], groups: Mapping[str, Sequence[Problem]] = GROUPS) -> list[str]:

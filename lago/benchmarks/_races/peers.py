@@ -18,8 +18,8 @@ from scipy.optimize import (
 from scipy.stats import qmc
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._constraints import FEASIBLE, ConstrainedProblem, Constraints
-from lago.benchmarks._meter import ConstrainedMeter, Finished, FitMeter, Meter
+from lago.benchmarks._problems.constraints import FEASIBLE, ConstrainedProblem, Constraints
+from lago.benchmarks._races.meter import ConstrainedMeter, Finished, FitMeter, Meter
 
 TIGHT: dict[str, dict[str, float]] = {
     "L-BFGS-B": {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 10_000},

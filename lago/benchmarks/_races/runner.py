@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from lago import lago_least_squares, lago_minimize
-from lago.benchmarks._catalogue import problem_named
-from lago.benchmarks._constraints import ConstrainedProblem
-from lago.benchmarks._fit_problems import FitProblem
-from lago.benchmarks._meter import ConstrainedMeter, Finished, FitMeter, Meter
-from lago.benchmarks._peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
-from lago.benchmarks._variants import composer_named
+from lago.benchmarks._problems.catalogue import problem_named
+from lago.benchmarks._problems.constraints import ConstrainedProblem
+from lago.benchmarks._problems.fits import FitProblem
+from lago.benchmarks._races.meter import ConstrainedMeter, Finished, FitMeter, Meter
+from lago.benchmarks._races.peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
+from lago.benchmarks._races.variants import composer_named
 
 TARGET = 1e-10
 Outcome = dict[str, Any]

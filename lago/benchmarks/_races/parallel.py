@@ -10,10 +10,10 @@ import numpy as np
 
 from lago import lago_minimize
 from lago._core.extras import needs_extra
-from lago.benchmarks._catalogue import PROBLEMS
-from lago.benchmarks._paper_problems import styblinski_tang_in
-from lago.benchmarks._runner import TARGET
-from lago.benchmarks._tables import table
+from lago.benchmarks._problems.catalogue import PROBLEMS
+from lago.benchmarks._problems.paper import styblinski_tang_in
+from lago.benchmarks._races.runner import TARGET
+from lago.benchmarks._races.tables import table
 
 
 def _solve(seed: int, workers: int, seconds: float) -> tuple[float, float, bool]:

@@ -12,7 +12,7 @@ from numpy import cos, exp, pi, sin
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from lago.benchmarks._problem import Formula, Problem, complex_step
+from lago.benchmarks._problems.problem import Formula, Problem, complex_step
 
 _TIMES = np.linspace(0, 6, 90)
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy import cos, exp, pi, sin
 from numpy.typing import NDArray
 
-from lago.benchmarks._more_problems import rotation
-from lago.benchmarks._problem import Problem
+from lago.benchmarks._problems.more import rotation
+from lago.benchmarks._problems.problem import Problem
 
 Array = NDArray[np.float64]
 Both = Callable[[Array], tuple[float, Array]]

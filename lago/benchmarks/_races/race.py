@@ -7,10 +7,10 @@ import numpy as np
 from attrs import evolve
 
 from lago._core.extras import needs_extra
-from lago.benchmarks._catalogue import problem_named
-from lago.benchmarks._peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
-from lago.benchmarks._runner import Job, Outcome, Runner
-from lago.benchmarks._tables import (
+from lago.benchmarks._problems.catalogue import problem_named
+from lago.benchmarks._races.peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
+from lago.benchmarks._races.runner import Job, Outcome, Runner
+from lago.benchmarks._races.tables import (
     error_at,
     expected_cost,
     geometric_mean,

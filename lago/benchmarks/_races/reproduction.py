@@ -11,10 +11,10 @@ from sklearn.gaussian_process.kernels import Matern
 from threadpoolctl import threadpool_limits
 
 from lago import Optimizer, lago_minimize
-from lago.benchmarks._catalogue import PROBLEMS
-from lago.benchmarks._runner import Job, Runner
-from lago.benchmarks._tables import expected_cost, median_error, success_rate, table
-from lago.benchmarks._variants import GAMMAS, composer_named
+from lago.benchmarks._problems.catalogue import PROBLEMS
+from lago.benchmarks._races.runner import Job, Runner
+from lago.benchmarks._races.tables import expected_cost, median_error, success_rate, table
+from lago.benchmarks._races.variants import GAMMAS, composer_named
 
 # The paper's mean and deviation.
 _STOPPING_COSTS = {

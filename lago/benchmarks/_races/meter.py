@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lago.benchmarks._constraints import FEASIBLE, ConstrainedProblem, metered, violation
-from lago.benchmarks._fit_problems import FitProblem
-from lago.benchmarks._problem import Problem
+from lago.benchmarks._problems.constraints import FEASIBLE, ConstrainedProblem, metered, violation
+from lago.benchmarks._problems.fits import FitProblem
+from lago.benchmarks._problems.problem import Problem
 
 
 class Finished(Exception):

@@ -1,0 +1,1 @@
+"""What the benchmarks minimise. Knows nothing of the races."""

@@ -1,0 +1,1 @@
+"""The benchmarks themselves, with their peers, meters and tables."""
