@@ -6,8 +6,9 @@ from concurrent.futures import Executor
 from typing import Any
 
 from lago._algorithm.composer import Composer
+from lago._ask_tell.optimizer import Optimizer
 from lago._results.result import Result
-from lago._solve.minimize import solve
+from lago._solve.calling import Calling, check_functions, check_start, specs_of
 
 
 def lago_least_squares(
@@ -56,4 +57,41 @@ def lago_least_squares(
         loss: "linear" for the squares, or "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
         f_scale: The size of residual beyond which such a loss grows more slowly than the square.
     """
-    return solve(dict(locals()), "lago_least_squares")
+    as_given = dict(locals())  # Only for `result.specs`
+    check_functions(func, jac, hess=None, acq_func=None)
+    check_start(n_calls, n_initial_points, x0)
+    calling = Calling.read(
+        func=func,
+        jac=jac,
+        hess=None,
+        args=args,
+        constraints=constraints,
+        catch=catch,
+        executor=executor,
+        n_parallel=n_parallel,
+        callback=callback,
+        verbose=verbose,
+    )
+    with Optimizer(
+        dimensions,
+        n_initial_points=n_initial_points,
+        initial_point_generator=initial_point_generator,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        space_constraint=space_constraint,
+        jac=calling.told_jac,
+        gradient_cost=gradient_cost,
+        composer=composer,
+        n_calls=n_calls,
+        tol=tol,
+        x0=x0,
+        y0=y0,
+        checkpoint=checkpoint,
+        constraints=constraints,
+        constraint_tol=constraint_tol,
+        least_squares=True,
+        loss=loss,
+        f_scale=f_scale,
+    ) as optimizer:
+        optimizer.specs = specs_of("lago_least_squares", as_given)
+        return calling.solve(optimizer, n_calls, checkpoint)

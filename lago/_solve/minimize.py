@@ -3,18 +3,12 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from inspect import signature
 from typing import Any
 
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
-from lago._ask_tell.options import plain_arguments
-from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, check_number, warn
-from lago._core.records import Want
-from lago._problem.constraints import read_functions
 from lago._results.result import Result
-from lago._solve.driver import Driver
-from lago._solve.progress import Progress
+from lago._solve.calling import Calling, check_functions, check_start, specs_of
 
 
 def lago_minimize(
@@ -107,81 +101,47 @@ def lago_minimize(
         constraint_tol: A violation up to this, in the constraints' units, counts as feasible. By
             default it is 1e-10 of each constraint's size near its limit.
     """
-    return solve(dict(locals()), "lago_minimize")
-
-
-def solve(given: dict[str, Any], function: str) -> Result:
-    """Run the public `function` on the arguments that it was given."""
-    func, jac, hess, args = given["func"], given["jac"], given.get("hess"), given["args"]
-    _check_functions(func, jac, hess, given.get("acq_func"))
-    sizes = given.get("n_random_starts"), given["n_initial_points"]
-    _check_start(given["n_calls"], sizes[sizes[0] is None], given["x0"])
-    _check_executor(given["executor"], given["n_parallel"])
-    callbacks, caught = _read_callbacks(given["callback"]), _read_catch(given["catch"])
-    outputs = read_functions(given["constraints"])
-    if any(f.jac for f in outputs) and not (callable(jac) or jac is True):
-        warn("The Jacobians in `constraints` are not used: they go with a gradient from `jac`.")
-    settings = {name: given[name] for name in signature(Optimizer).parameters if name in given}
-    settings["acq_func_kwargs"] = {name: given.get(name) for name in ("xi", "kappa")}
-    settings["acq_optimizer_kwargs"] = {
-        n: given.get(n) for n in ("n_points", "n_restarts_optimizer")
-    }
-    settings |= {"jac": "on-request" if callable(jac) else jac or False, "hess": hess is not None}
-    with Optimizer(**settings, least_squares="loss" in given) as optimizer:
-        optimizer.specs = {"args": plain_arguments(given) | {"func": func}, "function": function}
-        functions: dict[Want, Any] = {"value": func, "gradient": jac, "hessian": hess}
-        return Driver(
-            optimizer=optimizer,
-            functions=functions,
-            constraints=outputs,
-            args=args if isinstance(args, tuple) else (args,),
-            value_has_gradient=jac is True,
-            catch=caught,
-            executor=given["executor"],
-            n_parallel=given["n_parallel"],
-            callbacks=callbacks,
-        ).solve(Progress(given["n_calls"]) if given["verbose"] else None, given["checkpoint"])
-
-
-def _check_functions(func: Any, jac: Any, hess: Any, acq_func: Any) -> None:
-    if not callable(func):
-        raise TypeError(f"`func` must be callable, got {func!r}")
-    if not callable(jac):
-        check_choice("jac", jac, [None, False, True, "2-point", "3-point"], "Or pass a callable.")
-    if hess is not None and not (callable(hess) and jac):
-        raise ValueError("`hess` must be callable, and needs `jac`")
-    if jac is True and acq_func in ("EIps", "PIps"):
-        raise ValueError(
-            "jac=True and a per-second `acq_func` both claim `func`'s second value; "
-            "pass `jac` as a callable"
-        )
-
-
-def _check_start(n_calls: Any, design_size: Any, x0: Any) -> None:
-    check_number("n_calls", n_calls, 0, MAX_EVALUATIONS)
-    if 0 in (design_size,) and (x0 is None or not len(x0)):
-        raise ValueError("Either set `n_initial_points` > 0, or provide `x0`")
-
-
-def _check_executor(executor: Any, n_parallel: Any) -> None:
-    if check_count("n_parallel", n_parallel, 1, 1000) > 1 and executor is None:
-        raise ValueError("`n_parallel` above 1 needs an `executor`")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"`executor` must be a concurrent.futures.Executor, got {executor!r}. "
-            f"For Dask, pass client.get_executor()"
-        )
-
-
-def _read_callbacks(callback: Any) -> list[Callable[[Result], Any]]:
-    callbacks = list(callback) if isinstance(callback, list | tuple) else [callback]
-    if callback is not None and not all(map(callable, callbacks)):
-        raise ValueError("`callback` should be either a callable or a list of callables")
-    return [] if callback is None else callbacks
-
-
-def _read_catch(catch: Any) -> tuple[type[BaseException], ...]:
-    classes = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
-    if not all(isinstance(c, type) and issubclass(c, BaseException) for c in classes):
-        raise TypeError(f"`catch` must be exception classes, got {catch!r}")
-    return classes
+    as_given = dict(locals())  # Only for `result.specs`
+    check_functions(func, jac, hess, acq_func)
+    check_start(n_calls, n_initial_points if n_random_starts is None else n_random_starts, x0)
+    calling = Calling.read(
+        func=func,
+        jac=jac,
+        hess=hess,
+        args=args,
+        constraints=constraints,
+        catch=catch,
+        executor=executor,
+        n_parallel=n_parallel,
+        callback=callback,
+        verbose=verbose,
+    )
+    with Optimizer(
+        dimensions,
+        base_estimator=base_estimator,
+        n_random_starts=n_random_starts,
+        n_initial_points=n_initial_points,
+        initial_point_generator=initial_point_generator,
+        n_jobs=n_jobs,
+        acq_func=acq_func,
+        acq_optimizer=acq_optimizer,
+        random_state=random_state,
+        model_queue_size=model_queue_size,
+        space_constraint=space_constraint,
+        acq_func_kwargs={"xi": xi, "kappa": kappa},
+        acq_optimizer_kwargs={"n_points": n_points, "n_restarts_optimizer": n_restarts_optimizer},
+        jac=calling.told_jac,
+        hess=hess is not None,
+        gradient_cost=gradient_cost,
+        composer=composer,
+        noise=noise,
+        n_calls=n_calls,
+        tol=tol,
+        x0=x0,
+        y0=y0,
+        checkpoint=checkpoint,
+        constraints=constraints,
+        constraint_tol=constraint_tol,
+    ) as optimizer:
+        optimizer.specs = specs_of("lago_minimize", as_given)
+        return calling.solve(optimizer, n_calls, checkpoint)
