@@ -22,6 +22,7 @@ from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import OrderBook
 from lago._orders.rounding import Answers
 from lago._orders.search import Search
+from lago._problem.constraints import Constraints
 from lago._results.result import Result
 from lago._results.result_model import ModelSource
 
@@ -150,7 +151,7 @@ def _install() -> None:
     converters: dict[Any, Callable[[State], State]] = {Search: _search, Optimizer: _optimizer}
     converters[Stencil] = _stencil
     converters |= dict.fromkeys(
-        [Evaluation, Proposal, Step, Run, Call, Ledger, Composer, ModelSource], dict
+        [Evaluation, Proposal, Step, Run, Call, Ledger, Composer, ModelSource, Constraints], dict
     )
     for kind, convert in converters.items():
         kind.__setstate__ = _restorer(convert)

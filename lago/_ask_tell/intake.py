@@ -169,6 +169,7 @@ class Intake:
         try:
             parts, problem = limits.read_outputs(outputs, search.ledger.sizes), ""
             if all(np.isfinite(part).all() for part in parts):
+                limits.check_tolerances(list(map(len, parts)))
                 return evolve(call, outputs=parts), problem
         except ValueError as error:
             problem = str(error)

@@ -25,7 +25,7 @@ from lago._core.run import Run
 from lago._orders.gradients import Source
 from lago._orders.order_book import Order
 from lago._orders.search import Search
-from lago._problem.constraints import read_constraints
+from lago._problem.constraints import ConstraintTol, read_constraints
 from lago._problem.design import ENDLESS, Design, read_design_size
 from lago._problem.labelled import check_rows
 from lago._problem.residuals import read_loss
@@ -104,7 +104,7 @@ class Optimizer:
         y0: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         constraints: Any = None,
-        constraint_tol: float | None = None,
+        constraint_tol: ConstraintTol = None,
         least_squares: bool = False,
         loss: str = "linear",
         f_scale: float = 1.0,

@@ -74,10 +74,23 @@ def header(space: Space, seed: int) -> Entry:
         linear = {"A": _plain(limits.matrix), "lb": _plain(limits.low), "ub": _plain(limits.high)}
         nonlinear = [{"lb": _plain(low), "ub": _plain(high)} for low, high in limits.nonlinear]
         constraints = {"linear": linear, "nonlinear": nonlinear}
-        entry |= {"version": 2, "constraints": constraints, "constraint_tol": limits.tolerance}
+        entry |= {"version": 2, "constraints": constraints, "constraint_tol": _tolerance(limits)}
     if loss := space.loss:
         entry |= {"version": 3, "fit": {"loss": loss.name, "f_scale": loss.f_scale}}
+    if isinstance(entry.get("constraint_tol"), dict):
+        entry |= {"version": 4}
     return entry
+
+
+def _tolerance(limits: Constraints) -> Any:
+    """One number or None, if that says it all."""
+    if not limits.own_tolerances:
+        return limits.tolerance
+    distinct = np.unique(np.concatenate(limits.own_tolerances))
+    if len(distinct) == 1:
+        return _plain(distinct[0])
+    linear, *nonlinear = map(_plain, limits.own_tolerances)
+    return {"linear": linear, "nonlinear": nonlinear}
 
 
 def loss_of(entry: Entry) -> Loss | None:
@@ -93,7 +106,12 @@ def constraints_of(entry: Entry) -> Constraints | None:
         return None
     matrix = np.array(stored["linear"]["A"], dtype=float).reshape(-1, len(entry["space"]))
     nonlinear = tuple(map(sides, stored["nonlinear"]))
-    return Constraints(matrix, *sides(stored["linear"]), nonlinear, entry["constraint_tol"])
+    if not isinstance(tolerance := entry["constraint_tol"], dict):
+        return Constraints(matrix, *sides(stored["linear"]), nonlinear, tolerance)
+    own = [np.array(part, dtype=float) for part in (tolerance["linear"], *tolerance["nonlinear"])]
+    if [part.ndim for part in own] != [1] * (1 + len(nonlinear)) or len(own[0]) != len(matrix):
+        raise ValueError("constraint_tol must have an entry for each constraint")
+    return Constraints(matrix, *sides(stored["linear"]), nonlinear, None, tuple(own))
 
 
 def dimensions_of(entry: Entry) -> list[Any]:

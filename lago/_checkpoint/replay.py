@@ -88,6 +88,11 @@ class Recording:
         for number, entry in entries[1:]:
             with _at_line(path, number):
                 self.events.append(self._read(entry, evaluated))
+        if self.space.limits and self.sizes:
+            try:
+                self.space.limits.check_tolerances(self.sizes)
+            except ValueError as error:
+                raise JournalError(f"{error} in checkpoint {path}") from None
 
     def _read(self, entry: Entry, evaluated: set[str]) -> Entry:
         kind = entry["event"]

@@ -81,8 +81,8 @@ def with_limits(run: Run, space: Space, sizes: list[int]) -> Run:
     typical = np.median([gaps[i] + _exact_changes(known[i], sides) for i in spread_out], axis=0)
     is_wide = (sides < 1).any()
     scale = np.where((size > 0) & (is_wide | (typical < 1e-3 * size)), size, typical)
-    given = space.limits.tolerance
-    tolerance = _TOLERANCE * size if given is None else np.full(len(low), given)
+    given = space.limits.tolerances(sizes)
+    tolerance = np.where(np.isnan(given), _TOLERANCE * size, given)
     limits = Limits(low, high, n_linear, np.where(scale > 0, scale, 1.0), tolerance)
     return evolve(run, task=evolve(run.task, limits=limits))
 

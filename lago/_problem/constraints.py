@@ -9,9 +9,11 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from lago._core.checks import check_number
 from lago._core.records import Array
+from lago._problem.tolerances import check_size, is_sequence, read_tolerances
 
 MAX_CONSTRAINTS = 1000
 Outputs = tuple[Array, ...]  # The values of each nonlinear constraint
+ConstraintTol = float | Sequence[float | Sequence[float | None] | Array | None] | Array | None
 
 
 @frozen
@@ -25,13 +27,22 @@ class Function:
 
 @frozen(eq=False)
 class Constraints:
-    """`low <= matrix @ x <= high`, and the (low, high) of each nonlinear constraint."""
+    """`low <= matrix @ x <= high`, and the (low, high) of each nonlinear constraint.
+
+    Attributes:
+        tolerance: `constraint_tol`, if that is one number.
+        own_tolerances: If it is a sequence: an array for the rows of `matrix`, then one for each
+            nonlinear constraint, with one number or one for each value. NaN is the default.
+        positions: Of the nonlinear constraints in the user's list. A journal does not keep them.
+    """
 
     matrix: Array
     low: Array
     high: Array
     nonlinear: tuple[tuple[Array, Array], ...]
     tolerance: float | None
+    own_tolerances: tuple[Array, ...] = ()
+    positions: tuple[int, ...] = ()
 
     def read_outputs(self, given: Any, sizes: list[int] | None) -> Outputs:
         """What was told for one point. `sizes` are those of the points before."""
@@ -86,6 +97,29 @@ class Constraints:
         )
         return low, high
 
+    def tolerances(self, sizes: list[int]) -> Array:
+        """One for each output, in the order of `sides`, and NaN where the default applies."""
+        counts = [len(self.low), *sizes]
+        if not self.own_tolerances:
+            return np.full(sum(counts), np.nan if self.tolerance is None else self.tolerance)
+        return np.concatenate([*map(np.broadcast_to, self.own_tolerances, counts)])
+
+    def check_tolerances(self, sizes: list[int]) -> None:
+        """Where the limits are single numbers, only an evaluation shows how many are needed."""
+        for i, tolerances in enumerate(self.own_tolerances[1:]):
+            check_size(tolerances, sizes[i], self._name(i))
+
+    def label(self, row: int, sizes: list[int]) -> str:
+        """The user's name for a nonlinear output. `row` counts those alone, from 0."""
+        i = int(np.searchsorted(np.cumsum(sizes), row, side="right"))
+        name = self._name(i)
+        return name if sizes[i] == 1 else f"value {row - sum(sizes[:i])} of {name}"
+
+    def _name(self, i: int) -> str:
+        if self.positions:
+            return f"`constraints[{self.positions[i]}]`"
+        return f"nonlinear constraint {i}" if len(self.low) else f"`constraints[{i}]`"
+
 
 def _dense(given: Any, what: str) -> Array:
     try:
@@ -100,8 +134,10 @@ def _entries(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
-def read_constraints(given: Any, tolerance: float | None, n_dims: int) -> Constraints | None:
+def read_constraints(given: Any, tolerance: ConstraintTol, n_dims: int) -> Constraints | None:
     linear, nonlinear = [(np.zeros((0, n_dims)), np.zeros(0), np.zeros(0))], []
+    positions: list[int] = []
+    sizes: list[int | None] = []
     for i, entry in enumerate(_entries(given)):
         try:
             if isinstance(entry, LinearConstraint):
@@ -110,19 +146,33 @@ def read_constraints(given: Any, tolerance: float | None, n_dims: int) -> Constr
                     raise ValueError(f"A must be finite, with {n_dims} columns; got {matrix.shape}")
                 sides = (np.broadcast_to(side, len(matrix)) for side in _sides(entry.lb, entry.ub))
                 linear.append((matrix, next(sides), next(sides)))
+                sizes.append(len(matrix))
             else:
-                nonlinear.append(_limits_of(entry))
+                nonlinear.append(limits := _limits_of(entry))
+                positions.append(i)
+                sizes.append(None if len(limits[0]) == 1 else len(limits[0]))
         except (ValueError, TypeError) as error:
             raise type(error)(f"`constraints[{i}]`: {error}") from None
     matrix, low, high = map(np.concatenate, zip(*linear, strict=True))
     if len(low) + sum(len(sides[0]) for sides in nonlinear) > MAX_CONSTRAINTS:
         raise ValueError(f"`constraints` may have {MAX_CONSTRAINTS} values in all")
     if len(low) or nonlinear:
-        tolerance = None if tolerance is None else check_number("constraint_tol", tolerance)
-        return Constraints(matrix, low, high, tuple(nonlinear), tolerance)
-    if tolerance is not None:
+        common, own = _read_tolerance(tolerance, sizes, positions)
+        return Constraints(matrix, low, high, tuple(nonlinear), common, own, tuple(positions))
+    if tolerance is not None and not (isinstance(tolerance, list | tuple) and not tolerance):
         raise ValueError("`constraint_tol` has no use without `constraints`")
     return None
+
+
+def _read_tolerance(
+    given: Any, sizes: list[int | None], positions: list[int]
+) -> tuple[float | None, tuple[Array, ...]]:
+    """As `Constraints.tolerance` and `Constraints.own_tolerances`."""
+    if not is_sequence(given):
+        return None if given is None else check_number("constraint_tol", given), ()
+    each = read_tolerances(given, sizes)
+    rows = [np.broadcast_to(each[i], n or 0) for i, n in enumerate(sizes) if i not in positions]
+    return None, (np.concatenate([np.zeros(0), *rows]), *(each[i] for i in positions))
 
 
 def _limits_of(entry: Any) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
+from lago._problem.constraints import ConstraintTol
 from lago._results.result import Result
 from lago._solve.calling import Calling, check_functions, check_start, specs_of
 
@@ -28,7 +29,7 @@ def lago_least_squares(
     n_initial_points: int | None = None,
     initial_point_generator: Any = None,
     constraints: Any = None,
-    constraint_tol: float | None = None,
+    constraint_tol: ConstraintTol = None,
     space_constraint: Callable[[list[Any]], Any] | None = None,
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,

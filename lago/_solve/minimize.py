@@ -7,6 +7,7 @@ from typing import Any
 
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
+from lago._problem.constraints import ConstraintTol
 from lago._results.result import Result
 from lago._solve.calling import Calling, check_functions, check_start, specs_of
 
@@ -46,7 +47,7 @@ def lago_minimize(
     executor: Executor | None = None,
     n_parallel: int = 1,
     constraints: Any = None,
-    constraint_tol: float | None = None,
+    constraint_tol: ConstraintTol = None,
 ) -> Result:
     """Find the global minimum of `func`. The positional parameters are `gp_minimize`'s.
 
@@ -99,7 +100,10 @@ def lago_minimize(
             Linear ones hold at every point. The others are called straight after `func`, and their
             Jacobians straight after the gradient.
         constraint_tol: A violation up to this, in the constraints' units, counts as feasible. By
-            default it is 1e-10 of each constraint's size near its limit.
+            default it is 1e-10 of each constraint's size near its limit. Give one number for all,
+            or a sequence with an entry for each entry of `constraints`, linear ones too: None for
+            the default, a number, or an array with a number for each of its values. For a single
+            constraint, that array may come bare.
     """
     as_given = dict(locals())  # Only for `result.specs`
     check_functions(func, jac, hess, acq_func)
