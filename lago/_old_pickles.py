@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable
 from functools import cached_property, partial
 from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -129,20 +131,26 @@ def _restorer(convert: Callable[[State], State]) -> Callable[[Any, State], None]
     return restore
 
 
-def _alias(old: str, new: str) -> None:
-    sys.modules[f"lago.{old}"] = alias = ModuleType(f"lago.{old}")
+def _forward(alias: ModuleType, new: str) -> None:
     vars(alias)["__getattr__"] = partial(getattr, import_module(f"lago.{new}"))
 
 
-def alias_problems() -> None:
-    """Left to `lago.benchmarks`, which a pickle imports first, so that `import lago` need not."""
-    for old, new in _PROBLEMS.items():
-        _alias(f"benchmarks._{old}", f"benchmarks._problems.{new}")
+class _ProblemFinder(MetaPathFinder, Loader):
+    """Makes these aliases on demand, so that `import lago` need not import the benchmarks."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        is_ours = name.startswith("lago.benchmarks._") and name.partition("._")[2] in _PROBLEMS
+        return ModuleSpec(name, self) if is_ours else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        _forward(module, f"benchmarks._problems.{_PROBLEMS[module.__name__.partition('._')[2]]}")
 
 
 def _install() -> None:
+    sys.meta_path.append(_ProblemFinder())
     for old, new in _MODULES.items():
-        _alias(old, new)
+        sys.modules[f"lago.{old}"] = alias = ModuleType(f"lago.{old}")
+        _forward(alias, new)
     for old, new in _CLASSES.items():
         (old_module, old_name), (module, name) = old.rsplit(".", 1), new.rsplit(".", 1)
         current = getattr(import_module(f"lago.{module}"), name)

@@ -83,7 +83,7 @@ def test_the_truss_is_as_light_as_slsqps_and_is_simulated_once_per_point():
 
 def test_the_top_layer_uses_public_names_only():
     package = ROOT / "lago"
-    for path in [package / "plots.py", package / "testing.py", *package.glob("benchmarks/*.py")]:
+    for path in [package / "plots.py", package / "testing.py", *package.glob("benchmarks/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             source = node.module if isinstance(node, ast.ImportFrom) else ""
             if source.startswith("lago") and not source.startswith(

@@ -3,10 +3,7 @@
 `PROBLEMS` maps each name to its `Problem`. The one named "pde" needs the `pde` extra.
 """
 
-from lago._old_pickles import alias_problems as _alias_problems
 from lago.benchmarks._problems.catalogue import PROBLEMS
 from lago.benchmarks._problems.problem import Problem
 
 __all__ = ["PROBLEMS", "Problem"]
-
-_alias_problems()
