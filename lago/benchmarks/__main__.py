@@ -13,7 +13,20 @@ from lago.benchmarks._problems.catalogue import (
     problem_named,
     problem_names,
 )
-from lago.benchmarks._races import ablation, airfoil, cutest, noise, overhead, parallel, race
+from lago.benchmarks._problems.curves import CURVES
+from lago.benchmarks._problems.simulator import TROUBLES
+from lago.benchmarks._races import (
+    ablation,
+    airfoil,
+    cutest,
+    cutest_values,
+    local_step,
+    noise,
+    overhead,
+    parallel,
+    race,
+    troubles,
+)
 from lago.benchmarks._races.peers import (
     CONSTRAINED_PEERS,
     EGOBOX_CALLS,
@@ -43,10 +56,10 @@ def _parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose)
         if seeds:
-            how_many = "how many; a quarter from 10-D up"
+            how_many = "how many" if name == "troubles" else "how many; a quarter from 10-D up"
             sub.add_argument("--seeds", type=_positive, default=seeds, help=how_many)
             sub.add_argument("--first-seed", type=int, default=1000)
-        if stored or name in ("noise", "cutest"):
+        if stored or name in ("noise", "cutest", "troubles"):
             sub.add_argument("--workers", type=_positive, default=os.cpu_count())
         if stored:
             kept = "finished runs, which are not repeated; delete it when a method changes"
@@ -93,6 +106,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     started.add_argument("--method", default="default", help="a preset, or module:name")
     started.add_argument("--seed", type=int, default=1000)
+    started.add_argument(
+        "--gradient",
+        choices=["free", "none"],
+        default="free",
+        help="with none, BOBYQA races too, on the problems with at most bounds and 12 variables",
+    )
+    troubled = command("troubles", "descents on imperfect simulations, by kind of problem", 3)
+    subsets = {"models": [*CURVES], "troubles": [*TROUBLES]}
+    subsets |= {"kinds": [*troubles.KINDS], "slopes": [*troubles.SLOPES]}
+    for option, keys in subsets.items():
+        troubled.add_argument(f"--{option}", nargs="+", choices=keys, default=keys)
     limited = command("constrained", "expected calls under constraints", 20, stored=True)
     names = f"names, or groups: {', '.join(CONSTRAINED_GROUPS)}"
     limited.add_argument("--problems", nargs="+", default=["tuning", "held-out"], help=names)
@@ -129,6 +153,8 @@ def _parser() -> argparse.ArgumentParser:
     slots.add_argument("--seconds", type=float, default=0.5, help="the duration of a call")
     slots.add_argument("--calls", type=_positive, default=300)
     command("overhead", "CPU time per step, against Optuna and scikit-optimize")
+    steps = command("local-step", "CPU time per local step in 10-D, against Fides")
+    steps.add_argument("--turns", type=_positive, default=9, help="how often each descent is timed")
     command("dimensions", "CPU time per step with free gradients in 10-D and 100-D, and Optuna's")
     command("scaling", "time per step against the number of points and of threads")
     command("long-run", "time and memory of 2,100 evaluations in 10-D")
@@ -144,11 +170,17 @@ def _report(options: argparse.Namespace) -> str:
         return overhead.scaling()
     if options.command == "long-run":
         return overhead.long_run()
+    if options.command == "local-step":
+        return local_step.local_step(options.turns)
     if options.command == "cutest":
-        return cutest.cutest(options.problems, options.method, options.seed, options.workers)
+        has_gradient = options.gradient == "free"
+        match = cutest.calls_to_match if has_gradient else cutest_values.values_to_match
+        return cutest.cutest(options.problems, match, options.method, options.seed, options.workers)
     if options.command == "airfoil":
         return airfoil.airfoil(options.methods, options.seed)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
+    if options.command == "troubles":
+        return troubles.troubles(options.cells, options.models, seeds, options.workers)
     if options.command == "noise":
         return noise.noise(seeds, options.workers)
     if options.command == "parallel":
@@ -193,6 +225,10 @@ def main(arguments: list[str] | None = None) -> None:
         if options.command == "cutest":
             options.problems = cutest.chosen(options.problems)
             composer_named(options.method)
+        elif options.command == "troubles":
+            options.cells = troubles.cells(options.troubles, options.kinds, options.slopes)
+            if not options.cells:
+                raise ValueError("these troubles cannot occur in these kinds with these slopes")
         elif options.command == "constrained":
             options.problems = problem_names(options.problems, CONSTRAINED_GROUPS)
             rivals = ["cobyqa", "egobox"] if options.gradient == "none" else ["slsqp"]

@@ -1,7 +1,7 @@
 """The race from a starting point, on CUTEst, against SLSQP and, without constraints, L-BFGS-B."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -88,6 +88,10 @@ def target_of(calls: Sequence[Call]) -> float:
     return lowest + 1e-6 * min(max(0.01, abs(lowest)), descent)
 
 
+# Our calls and the peer's for a course, a method and a seed, or None if it is left out.
+Match = Callable[[Course, str, int], tuple[float, float] | None]
+
+
 def calls_to_match(course: Course, method: str, seed: int) -> tuple[float, float]:
     """Ours and the faster peer's, to within a millionth of the lower of the peers' values."""
     peers = [course.run(peer) for peer in (["SLSQP"] if course.constraints else TIGHT)]
@@ -110,13 +114,13 @@ def constraints_of(problem: Any) -> Constraints:
     return limits
 
 
-def _race(method: str, seed: int, name: str) -> tuple[float, float]:
+def _race(match: Match, method: str, seed: int, name: str) -> tuple[float, float] | None:
     with needs_extra("peers"):
         from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
     with threadpool_limits(1):
         problem = s2mpj_load(name)
-        return calls_to_match(Course(problem, constraints_of(problem)), method, seed)
+        return match(Course(problem, constraints_of(problem)), method, seed)
 
 
 def chosen(words: Sequence[str]) -> dict[str, list[str]]:
@@ -133,14 +137,16 @@ def summary(groups: dict[str, dict[str, tuple[float, float]]]) -> str:
         ratios = [ours / theirs for ours, theirs in calls.values() if ours < np.inf]
         missed = [name for name, (ours, _) in calls.items() if ours == np.inf]
         ratio = f"{geometric_mean(ratios):.2f}" if ratios else "–"
-        matched = f"{len(ratios) / len(calls):.1%}"
+        matched = f"{len(ratios) / len(calls):.1%}" if calls else "–"
         rows.append([group, len(calls), ratio, matched, ", ".join(missed)])
     return table(["group", "problems", "ratio where matched", "matched", "not matched"], rows)
 
 
-def cutest(groups: dict[str, list[str]], method: str, seed: int, workers: int) -> str:
+def cutest(groups: dict[str, list[str]], match: Match, method: str, seed: int, workers: int) -> str:
     names = list(dict.fromkeys(name for group in groups.values() for name in group))
     with ProcessPoolExecutor(workers) as pool:
-        outcomes = tqdm(pool.map(partial(_race, method, seed), names), total=len(names))
-        calls = dict(zip(names, outcomes, strict=True))
-    return summary({word: {name: calls[name] for name in group} for word, group in groups.items()})
+        outcomes = tqdm(pool.map(partial(_race, match, method, seed), names), total=len(names))
+        calls = {name: pair for name, pair in zip(names, outcomes, strict=True) if pair}
+    return summary(
+        {word: {n: calls[n] for n in group if n in calls} for word, group in groups.items()}
+    )
