@@ -1,10 +1,13 @@
 """The life of a trust region: its start, its updates with the data filter, and its proposals."""
 
+from functools import reduce
+
 import numpy as np
 from attrs import evolve
 
 from lago._algorithm import endings
 from lago._algorithm.composer import Composer
+from lago._algorithm.findings import with_finding, with_noise
 from lago._algorithm.modelling import Ignorance, conditioned
 from lago._algorithm.transitions import is_busy, kept_with, may_request, without_region
 from lago._core import contracts
@@ -92,16 +95,20 @@ def _updated(composer: Composer, run: Run, index: int) -> Run:
     proposer, before, trial = composer.local_proposer, run.region, run.history[index]
     assert before is not None
     region = proposer.update(before, trial, run.task)
-    contracts.check_region(proposer, region, before.centre, trial)
-    flaw = None if region.report.flaw is before.report.flaw else region.report.flaw
-    run = evolve(run, region=region, awaited=None, flaw=flaw or run.flaw)
+    earlier = (e for e in run.history[run.started_at :] if e.kind == "local")
+    contracts.check_region(proposer, region, before.centre, trial, *earlier)
+    findings = region.report.findings[len(before.report.findings) :]
+    run = with_noise(evolve(run, region=region, awaited=None), region.report)
     run = endings.ended(run, region) if region.ended else run
     if region.rough and run.task.noise is None:
         run = evolve(run, task=evolve(run.task, noise="gaussian"), fitted_at=0)
     offered = region.centre is trial or composer.data_filter.sees_rejected or run.task.noise
     if offered and not trial.failed:
         run = _filtered(composer.data_filter, run, index)
-    return _rescaled(run, region.report.factor) if flaw is Flaw.SCALED else run
+    run = reduce(with_finding, findings, run)
+    if any(finding.flaw is Flaw.SCALED for finding in findings) and not region.ended:
+        return _started(composer, evolve(run, region=None), run.index_of(region.centre))
+    return run
 
 
 def _proposed(proposer: LocalProposer, run: Run, region: Region) -> Run:
@@ -145,12 +152,3 @@ def _filtered(data_filter: DataFilter, run: Run, new: int) -> Run:
     if (run.scores[kept[~keep]] < run.region.centre.value).any():
         return run
     return evolve(run, kept=tuple(kept[keep].tolist()))
-
-
-def _rescaled(run: Run, factor: float) -> Run:
-    """The run with its gradients multiplied by `factor`, and its descent to start again."""
-    history = [
-        e if e.gradient is None else evolve(e, gradient=factor * e.gradient) for e in run.history
-    ]
-    run = evolve(run, history=history, gradient_factor=factor * run.gradient_factor, fitted_at=0)
-    return without_region(evolve(run, descents=run.descents[:-1]))

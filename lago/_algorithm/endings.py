@@ -3,9 +3,13 @@
 import numpy as np
 from attrs import evolve
 
-from lago._core import precision
+from lago._core.precision import scales_at
 from lago._core.records import Ending, Evaluation, Region, Report
 from lago._core.run import Descent, Run
+from lago.local._checks.verdict import is_proven
+from lago.local._models.learning import refreshed
+from lago.local._region import Settings
+from lago.local._start import bare_region
 
 # Such a proposer need only come this near: the paper's stops at steps of 1e-8.
 _UNCHECKED_PRECISION = 1e-6
@@ -39,13 +43,13 @@ def recorded(run: Run, at: Evaluation, report: Report) -> Run:
 
 
 def _is_proven(run: Run, index: int) -> bool:
-    """Whether the nearest gradients prove a minimum."""
+    """By the descents' own verdict, from the nearest gradients."""
     centre, task = run.history[index], run.task
-    others = [e for e in run.history if e.gradient is not None and e is not centre]
-    others.sort(key=lambda e: float(task.distance(e.x, centre.x)))
-    sides = precision.scales_at(precision.position_of(centre, task.origin), task)
-    gain, steps = precision.tolerance_at(centre.value, 0.0), _UNCHECKED_PRECISION * sides
-    evidence = centre, others[: 2 * task.n_dims + 4], task, gain, steps
-    return centre.gradient is not None and not (
-        precision.doubtful_axes(*evidence).any() or precision.has_secant_step(*evidence)
-    )
+    if centre.gradient is None:
+        return False
+    how = Settings(uses_limits=True)
+    region = refreshed(bare_region(centre, task, how), task, how)
+    sloped = [e for e in run.history if e.gradient is not None]
+    neighbours = region.frame.nearest(centre, sloped, 2 * task.n_dims + 10, task)
+    precision = _UNCHECKED_PRECISION * scales_at(region.frame.position(centre), task)
+    return is_proven(evolve(region, neighbours=neighbours, precision=precision), task)

@@ -35,20 +35,25 @@ def conditioned(composer: Composer, run: Run) -> Run:
     previous = None if isinstance(run.posterior, Ignorance) else run.posterior
     if data == run.conditioned_on and run.posterior is not None:
         return run
+    seen = _without_gradients(data) if run.is_gradient_wrong else data
     try:
         if refit := len(run.history) - run.fitted_at >= period or previous is None:
             run = evolve(run, fitted_at=len(run.history))
-            posterior = surrogate.fit(data, run.task, previous)
+            posterior = surrogate.fit(seen, run.task, previous)
             contracts.check_posterior(surrogate, posterior, data[-1].x)
             run = evolve(run, insight=_insight(posterior, run.task.n_dims))
         else:
             assert previous is not None
-            posterior = surrogate.condition(data, run.task, previous)
+            posterior = surrogate.condition(seen, run.task, previous)
         run = evolve(run, chance=chance_from(data, run, refit))
     except _NUMERICAL_TROUBLE as error:
         _logger.info("Keeping the last good surrogate after %r", error)
         posterior = previous or Ignorance([e.value for e in data])
     return evolve(run, posterior=posterior, conditioned_on=data)
+
+
+def _without_gradients(data: tuple[Evaluation, ...]) -> tuple[Evaluation, ...]:
+    return tuple(evolve(e, gradient=None, hessian=None) for e in data)
 
 
 def _insight(posterior: Posterior, n_dims: int) -> float:
@@ -92,6 +97,7 @@ def _with_stand_ins(surrogate: Surrogate, run: Run, lie: float | None) -> Poster
     if lie is not None and pending:
         values[-len(pending) :] = lie
     data = (*run.conditioned_on, *map(Evaluation, points, values))
+    data = _without_gradients(data) if run.is_gradient_wrong else data
     try:
         return surrogate.condition(data, run.task, run.posterior)
     except _NUMERICAL_TROUBLE:

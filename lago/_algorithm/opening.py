@@ -46,7 +46,9 @@ def next_step(
 def index_of_guess(composer: Composer, run: Run) -> int | None:
     """Of the user's starting point, if it has its value and is to be descended from first."""
     has_slopes = composer.local_proposer.needs_gradient or run.task.loss
-    descends = composer.selector.descends_first and has_slopes
+    # By values alone a descent is long, and wasted on noise or among the wrong discrete choices.
+    is_smooth = run.task.continuous.all() and run.task.noise is None
+    descends = composer.selector.descends_first and (has_slopes or is_smooth)
     if run.guess is None or not (descends and run.history and run.task.continuous.any()):
         return None
     found = np.flatnonzero((run.points == run.guess).all(axis=1) & (run.values < np.inf))
@@ -62,8 +64,8 @@ def _following_guess(composer: Composer, run: Run) -> Run:
         return run if is_pending else evolve(run, guess=None)
     run = descent.advanced(composer, run)
     if run.region is None and run.awaited is None:
-        # Once the gradient has been rescaled, the descent goes on from where it had come to.
-        lowest = min(run.refined | {index, run.best if run.starts else index}, key=run.values.item)
+        # Once the gradient has been dropped, the descent goes on from where it had come to.
+        lowest = min(run.refined | {index, run.best if run.starts else index}, key=run.merits.item)
         run = descent.started_at(composer, run, lowest)
     if run.region is None:
         return run

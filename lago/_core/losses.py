@@ -35,7 +35,8 @@ class Loss:
 
     def weights(self, residuals: Array) -> tuple[Array, Array, Array]:
         """The factors on r² in the loss, on 2r in its slope, and on 2 in its curvature."""
-        return LOSSES[self.name](np.clip(np.abs(residuals) / self.f_scale, 1e-30, 1e30) ** 2)
+        sizes = np.minimum(np.maximum(np.abs(residuals) / self.f_scale, 1e-30), 1e30)
+        return LOSSES[self.name](sizes * sizes)
 
     def total(self, residuals: Array) -> float:
         return float(residuals @ (self.weights(residuals)[0] * residuals))

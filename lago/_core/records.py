@@ -16,6 +16,7 @@ from lago._core.losses import Loss
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 # Why a point was evaluated. A "given" one came with its value, and a "told" one unasked.
 Kind: TypeAlias = Literal["given", "initial", "informed", "global", "local", "probe", "told"]
 Derivative: TypeAlias = Literal["gradient", "hessian"]
@@ -146,16 +147,30 @@ class Ending(Enum):
     INFEASIBLE = "no step came nearer to meeting the constraints"
     FLAT = "the objective is flat there"
     ROUGH = "the objective is noisy or stepped"
+    KINKED = "the objective or a constraint has a kink there"
     NO_GRADIENT = "it had no usable gradient"
     UNVERIFIED = "its local proposer stopped at a point that is not known to be a minimum"
 
 
 class Flaw(Enum):
-    """What the values have shown to be wrong with the gradient."""
+    """What an output's values have shown to be wrong with its slopes."""
 
     SCALED = auto()
     INEXACT = auto()
     WRONG = auto()
+
+
+@frozen
+class Finding:
+    """A flaw of the objective (output 0) or of a nonlinear constraint (from 1).
+
+    Attributes:
+        factor: What scaled slopes must be multiplied by.
+    """
+
+    output: int
+    flaw: Flaw
+    factor: float = 1.0
 
 
 @frozen(eq=False)
@@ -164,15 +179,19 @@ class Report:
 
     Attributes:
         noise: The measured error of a value.
-        factor: What a scaled gradient must be multiplied by.
+        constraint_noise: The same for each nonlinear output that is near its limit.
         blur: How far the minimum may lie from the centre, along each coordinate.
+        tolerance: How far its value may lie below the centre's.
+        multipliers: Of the nonlinear outputs at the minimum, positive at an upper limit.
     """
 
     ending: Ending | None = None
     noise: float = 0.0
-    flaw: Flaw | None = None
-    factor: float = 1.0
+    constraint_noise: Array | float = 0.0
+    findings: tuple[Finding, ...] = ()
     blur: Array | float = 0.0
+    tolerance: float = np.inf
+    multipliers: Array | float = 0.0
 
 
 @frozen(eq=False)

@@ -14,7 +14,7 @@ from lago._core.records import (
     Array,
     Derivative,
     Evaluation,
-    Flaw,
+    Finding,
     Kind,
     Mask,
     Proposal,
@@ -145,8 +145,11 @@ class Run:
     guess: Array | None = None  # The user's starting point, until its descent is over
     chance: Chance | None = None
     descents: tuple[Descent, ...] = ()
-    flaw: Flaw | None = None  # Of the gradient, until the user has been told
+    findings: tuple[Finding, ...] = ()  # Until the user has been told
     gradient_factor: float = 1.0  # What the user's gradients have been multiplied by
+    jacobian_factors: Array | float = 1.0  # The same for each nonlinear output; NaN if it is wrong
+    is_gradient_wrong: bool = False  # It is still asked for, since the Jacobians come with it.
+    constraint_noise: Array | float = 0.0  # As measured in each nonlinear output
     rounding: Array | None = None  # How far the user moves an asked point, along each coordinate
 
     @property

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from lago._core.precision import position_of, rounding_of, scales_at
+from lago._core.precision import SINGLE_EPSILON, position_of, rounding_of, scales_at
 from lago._core.records import EPSILON, Array, Evaluation, Task
 from lago._core.run import Run, Step, spread
 
@@ -36,12 +36,15 @@ class Stencil:
         # Balance rounding against truncation, taking the values' spread for the curvature.
         curvature = spread(run.values) or abs(self.value) or 1.0
         error = max(EPSILON * curvature, _noise_at(self.value, run))
-        length = min((error / curvature) ** (1 / (per_axis + 1)), 0.1)
-        self.probes = self._all_probes(length * sides, per_axis, run)
+        share = max(error / curvature, _noise_of_outputs(centre, run))
+        length = min(share ** (1 / (per_axis + 1)), 0.1)
+        found = self._all_probes(length * sides, per_axis, run)
+        self.probes = {axis: probes[:per_axis] for axis, probes in found.items()}
+        self.spares = {axis: probes[per_axis:] for axis, probes in found.items()}
 
     def _all_probes(self, lengths: Array, per_axis: int, run: Run) -> dict[int, list[Array]]:
         axes = np.flatnonzero(run.task.continuous).tolist()
-        return {axis: self._probes_along(axis, lengths[axis], run)[:per_axis] for axis in axes}
+        return {axis: self._probes_along(axis, lengths[axis], run) for axis in axes}
 
     def _answer_of(self, point: Evaluation) -> Any:
         """The value, in an array with any nonlinear constraints' values and residuals."""
@@ -71,6 +74,16 @@ class Stencil:
             self.answers[probe.x.tobytes()] = (answer.x, self._answer_of(answer))
         else:
             self.answers[probe.position.tobytes()] = (answer.position, self._answer_of(answer))
+
+    def replacements(self) -> list[Array]:
+        """A spare probe, which is one from now on, for each direction whose probes all failed."""
+        added = []
+        for axis, probes in self.probes.items():
+            answers = [self.answers.get(probe.tobytes(), (0, 0))[1] for probe in probes]
+            if self.spares.get(axis) and not any(np.isfinite(each).all() for each in answers):
+                added.append(self.spares[axis].pop(0))
+                probes.append(added[-1])
+        return added
 
     def gradient(self) -> Array | None:
         """None if all probes along some coordinate failed."""
@@ -128,7 +141,12 @@ class SlantedStencil(Stencil):
         for k, along in enumerate(basis.T):
             for direction in (s * along + slant for slant in slants for s in (1, -1)):
                 direction = direction / np.linalg.norm(direction)
-                wanted = x + length * np.arange(1, per_axis + 1)[:, None] * direction
+                wanted = (
+                    x
+                    + length
+                    * np.append(np.arange(1, per_axis + 1), [0.7, 0.4])[:, None]
+                    * direction
+                )
                 found = task.snap(wanted)
                 if np.abs(found - wanted).max() < 1e-3 * length and all(map(run.is_open, found)):
                     probes[k], step = list(found), found[0] - x
@@ -161,6 +179,20 @@ def _away_from_walls(x: Array, basis: Array, reach: float, task: Task) -> Array:
     rates = walls[near] / np.maximum(norms[near, None], 1e-300) @ basis
     rates = rates[np.linalg.norm(rates, axis=1) > 1e-6]
     return np.asarray(basis @ np.linalg.lstsq(rates, np.ones(len(rates)), rcond=1e-6)[0])
+
+
+def _noise_of_outputs(centre: Evaluation, run: Run) -> float:
+    """The largest among the constraints and the residuals, as a share of the output's size."""
+    shares, limits = [0.0], run.task.limits
+    if limits and centre.outputs is not None:
+        outputs, scales = centre.outputs[limits.n_linear :], limits.scale[limits.n_linear :]
+        errors = np.maximum([rounding_of(value) / 2 for value in outputs], run.constraint_noise)
+        shares += list(
+            np.minimum(errors / np.maximum(scales, np.abs(outputs)), _MAX_RELATIVE_NOISE)
+        )
+    if centre.residuals is not None and (centre.residuals % 1).any():
+        shares.append(SINGLE_EPSILON * (np.frexp(centre.residuals)[0] * 2**24 % 1 == 0).all())
+    return float(max(shares))
 
 
 def _noise_at(value: float, run: Run) -> float:

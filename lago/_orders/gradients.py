@@ -5,10 +5,11 @@ from enum import Enum
 import numpy as np
 from attrs import define, field
 
-from lago._core.records import Flaw
+from lago._core.records import Finding, Flaw
 from lago._core.run import Run, spread
+from lago._problem.constraints import Constraints
 
-WARNINGS = {
+_OF_OBJECTIVE = {
     Flaw.SCALED: "The scale of `jac` looks off: it is about {size:.3g} times the slope of the "
     "values. The search goes on with it rescaled.",
     Flaw.INEXACT: "`jac` is inexact: near a minimum it disagrees with the values. If they come "
@@ -16,6 +17,14 @@ WARNINGS = {
     "on values alone.",
     Flaw.WRONG: "The values contradict the gradient, so `jac` is probably wrong: check its sign "
     "and the order of its components. The search goes on without it.",
+}
+_OF_CONSTRAINT = {
+    Flaw.SCALED: "The scale of the Jacobian of {name} looks off: it is about {size:.3g} times the "
+    "slope of the values. The search goes on with it rescaled.",
+    Flaw.INEXACT: "The Jacobian of {name} is inexact: it disagrees with the values. Check its "
+    "entries, or tighten the solver's tolerance. Each descent finishes on a fit to the values.",
+    Flaw.WRONG: "The values contradict the Jacobian of {name}, so it is probably wrong. The search "
+    "goes on with a fit to the values in its place.",
 }
 # A step's length, and by how much it broke the rule of `Gradients.contradicted`: 0 if it did not.
 Breach = tuple[float, float]
@@ -50,6 +59,27 @@ class Gradients:
     in_use: bool = False  # Whether the user's own are
     flaws: set[Flaw] = field(factory=set)  # That the user has been told of
     breaches: list[Breach] = field(factory=list)
+    named: frozenset[int] = frozenset()  # The nonlinear constraints that the user has been told of
+
+    def news(
+        self, findings: tuple[Finding, ...], limits: Constraints | None, sizes: list[int]
+    ) -> list[str]:
+        """A warning for each flaw of the objective, and each constraint, that has had none."""
+        messages = []
+        for finding in findings:
+            size, row = 1 / finding.factor, finding.output - 1
+            if row < 0 and finding.flaw not in self.flaws:
+                self.flaws.add(finding.flaw)
+                messages.append(_OF_OBJECTIVE[finding.flaw].format(size=size))
+            elif (
+                limits
+                and row >= 0
+                and (owner := int((np.cumsum(sizes) <= row).sum())) not in self.named
+            ):
+                self.named |= {owner}
+                name = limits.label(row, sizes)
+                messages.append(_OF_CONSTRAINT[finding.flaw].format(size=size, name=name))
+        return messages
 
     def contradicted(self, run: Run, index: int) -> bool:
         """Whether the evaluations so far, with the new gradient at `index`, show it to be wrong.

@@ -1,9 +1,7 @@
 """A run in the user's units: what to evaluate next, what came back, and the budget."""
 
 import logging
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -22,14 +20,16 @@ from lago._algorithm.transitions import (
 )
 from lago._core.checks import warn
 from lago._core.interfaces import GlobalProposer, Surrogate
-from lago._core.records import SKETCH_SIZE, Array, Evaluation, Flaw, Mask, Want
+from lago._core.precision import quietly
+from lago._core.records import SKETCH_SIZE, Array, Evaluation, Finding, Flaw, Mask, Want
 from lago._core.run import Run, Step
 from lago._orders.differences import SlantedStencil, Stencil
-from lago._orders.gradients import WARNINGS, Gradients, Source
+from lago._orders.gradients import Gradients, Source
 from lago._orders.ledger import Call, Ledger
 from lago._orders.order_book import Order, OrderBook
-from lago._orders.outputs import as_slopes, let_go_of_residuals, outputs_of, with_limits
+from lago._orders.outputs import as_slopes, let_go_of_residuals, outputs_of, rescaled
 from lago._orders.rounding import MEMORY, Answers
+from lago._orders.tolerances import with_limits
 from lago._problem.space import Point, Space
 from lago.local import (
     ConstrainedTrustRegion,
@@ -51,19 +51,6 @@ _WITHOUT_GRADIENTS = {
     ConstrainedTrustRegion(): ConstrainedTrustRegion(uses_gradients=False),
     LeastSquaresTrustRegion(): LeastSquaresTrustRegion(uses_gradients=False),
 }
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
-
-
-def _quietly(method: Callable[_P, _R]) -> Callable[_P, _R]:
-    """An objective may return 1e308. What overflows from it is checked where it matters."""
-
-    @wraps(method)
-    def quiet(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with np.errstate(all="ignore"):
-            return method(*args, **kwargs)
-
-    return quiet
 
 
 class Search:
@@ -120,7 +107,7 @@ class Search:
     def begin_sitting(self, budget: float) -> None:
         """The script starts, or starts again: perhaps with a `jac` that has been mended."""
         self.ledger.budget, gradients = budget, self.gradients
-        if Flaw.WRONG in gradients.flaws:
+        if Flaw.WRONG in gradients.flaws and not self.run.is_gradient_wrong:
             self.gradients = Gradients(gradients.source, flaws=gradients.flaws - {Flaw.WRONG})
             self._use_gradients(gradients.source.is_promised)
 
@@ -140,6 +127,11 @@ class Search:
     def budget_left(self) -> float:
         """What is neither spent nor in flight."""
         return self.ledger.left(self.book.wants)
+
+    @property
+    def _is_guarded(self) -> bool:
+        """Whether the local proposer is the default's descent, not the paper's or a plug-in's."""
+        return getattr(self.composer.local_proposer, "_is_guarded", False)
 
     def known(self, x: Point) -> Call | None:
         return self.calls_at.get(self.space.key(x))
@@ -164,7 +156,7 @@ class Search:
                 taken.add(key)
                 self.book.add(x, Step(self.space.encode(x), "initial"))
 
-    @_quietly
+    @quietly
     def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
         """A new order, which is pending from now on."""
         book = self.book
@@ -180,8 +172,8 @@ class Search:
                 return outcome
             step, self.run = outcome
             self._expand(step)
-            if self.run.flaw:
-                self._act_on(self.run.flaw)
+            if findings := self.run.findings:
+                self._act_on(findings)
             if run.task.noise is None and self.run.task.noise is not None:
                 warn(_NOT_SMOOTH + ("." if run.task.loss else _NOISE_ADVICE))
         if not self.ledger.affords([book.queue[0].wants, *book.wants]):
@@ -192,7 +184,7 @@ class Search:
             self.run = evolve(self.run, pending=(*self.run.pending, order.step))
         return order
 
-    @_quietly
+    @quietly
     def final_run(self, stopped_early: bool) -> Run:
         """The run with its last result taken in, and judged if the early stop came first."""
         run = descent.advanced(self.active, self.run)
@@ -216,7 +208,10 @@ class Search:
         stencil = (SlantedStencil if self.space.polytope else Stencil)(
             step, self.run, self.gradients.source.probes_per_axis or 1
         )
-        for probe in map(stencil.step_to, stencil.points):
+        self._queue(stencil, stencil.points)
+
+    def _queue(self, stencil: Stencil, points: list[Array]) -> None:
+        for probe in map(stencil.step_to, points):
             if known := self._known_for(probe, x := self.space.decode(probe.x, probe.position)):
                 stencil.add(probe, self._evaluation(*known))
             else:
@@ -260,7 +255,7 @@ class Search:
             return False
         return any(self._sources([order.x], x)[0] for x in unasked)
 
-    @_quietly
+    @quietly
     def add_value(self, call: Call, gradient: Array | None) -> None:
         """Take in a call, with the gradient that came with it."""
         # The kind, which the journal holds, says whether it was taken for an answer.
@@ -293,8 +288,10 @@ class Search:
         if order and (stencil := order.stencil):
             stencil.add(order.step, self._evaluation(x, call))
             # A probe that brings its own gradient is close enough to lend it.
-            if in_cube is not None or stencil.complete:
-                self._finish(stencil, stencil.gradient() if in_cube is None else in_cube)
+            if in_cube is not None:
+                self._finish(stencil, in_cube)
+            else:
+                self._queue(stencil, stencil.replacements() if self._is_guarded else [])
 
     def _evaluation(self, x: Array, call: Call) -> Evaluation:
         kind = "told" if call.kind in ("given", "probe") else call.kind
@@ -317,7 +314,7 @@ class Search:
         self.call_of.append(call)
         call.index = len(self.call_of) - 1
 
-    @_quietly
+    @quietly
     def add_gradient(self, x: Point, gradient: Array | None) -> None:
         """Take in the gradient at an evaluated point; None if the user declines to give it."""
         order = self.book.claim(x, "gradient", self._run.task)
@@ -341,47 +338,54 @@ class Search:
 
     def _accept_gradient(self, call: Call, gradient: Array, cost: float) -> Array | None:
         """Store a gradient if it is any good, and return it in the cube's units."""
-        in_cube = self.space.gradient_in_cube(call.x, gradient.T).T * self._run.gradient_factor
-        gradients, local = self.gradients, self.composer.local_proposer
+        in_cube = rescaled(self.space.gradient_in_cube(call.x, gradient.T).T, call, self._run)
+        gradients = self.gradients
         if (
             call.failure
-            or Flaw.WRONG in gradients.flaws
+            or (Flaw.WRONG in gradients.flaws and not self._run.is_gradient_wrong)
             or not np.isfinite(np.atleast_2d(in_cube)[0]).all()
         ):
             return None
-        call.gradient = np.atleast_2d(gradient)[0].copy()
+        call.gradient = None if self._run.is_gradient_wrong else np.atleast_2d(gradient)[0].copy()
         if call.sketch is not None and len(call.sketch) == SKETCH_SIZE:
-            call.root = gradient[-len(call.x) :].copy()
+            call.root = gradient[-len(call.x) :] * self._run.gradient_factor
         # A journal may hold gradients that this run has no means to ask for.
         if not gradients.in_use and gradients.source.may_be_told:
             self._use_gradients(True)
         if call.index is not None:
             self._amend(call.index, cost, **as_slopes(in_cube, call))
-            # The default region puts the gradient to a direct test instead.
-            is_audited = isinstance(local, TrustRegion) and (local.thrifty or local.guard_curvature)
+            # The default's descent puts the slopes to a direct test instead.
             self._n_audits += 1
-            is_due = not is_audited and self._n_audits <= _MAX_AUDITS
+            is_due = not self._is_guarded and self._n_audits <= _MAX_AUDITS
             if is_due and gradients.contradicted(self.run, call.index):
-                self._act_on(Flaw.WRONG)
+                self._act_on((Finding(0, Flaw.WRONG),))
                 return None
         return in_cube
 
-    def _act_on(self, flaw: Flaw) -> None:
-        self.run = run = evolve(self.run, flaw=None)
-        if flaw in self.gradients.flaws or not self.gradients.in_use:
+    def _act_on(self, findings: tuple[Finding, ...]) -> None:
+        self.run, gradients = evolve(self.run, findings=()), self.gradients
+        if not gradients.in_use:
             return
-        self.gradients.flaws.add(flaw)
-        if flaw is Flaw.WRONG:
-            for call in self.ledger.calls:
-                call.gradient = call.root = None
-            unknown: Any = dict.fromkeys(["gradient", "hessian", "jacobian", "residual_jacobian"])
-            history = tuple(evolve(e, **unknown) for e in run.history)
-            run = evolve(run, history=history, requested=frozenset(), fitted_at=0, descents=())
-            self.run = without_region(run)
-            self._use_gradients(False)
-        warn(WARNINGS[flaw].format(size=1 / run.gradient_factor))
+        if any(finding.output == 0 and finding.flaw is Flaw.WRONG for finding in findings):
+            self._drop_gradients()
+        for message in gradients.news(findings, self.space.limits, self.ledger.sizes or []):
+            warn(message)
 
-    @_quietly
+    def _drop_gradients(self) -> None:
+        """All slopes, unless the constraints' Jacobians still make a request worth its price."""
+        run = evolve(self.run, descents=())
+        for call in self.ledger.calls:
+            call.gradient = call.root = None
+        if any(e.jacobian is not None and np.isfinite(e.jacobian).any() for e in run.history):
+            self.run = evolve(run, is_gradient_wrong=True)
+            return
+        unknown: Any = dict.fromkeys(["gradient", "hessian", "jacobian", "residual_jacobian"])
+        history = tuple(evolve(e, **unknown) for e in run.history)
+        run = evolve(run, history=history, requested=frozenset(), fitted_at=0)
+        self.run = without_region(evolve(run, is_gradient_wrong=False))
+        self._use_gradients(False)
+
+    @quietly
     def add_hessian(self, x: Point, hessian: Array) -> None:
         order = self.book.claim(x, "hessian", self._run.task)
         call = self._call_for(x, order)
@@ -396,12 +400,12 @@ class Search:
 
     def gradient_at(self, call: Call) -> Array | None:
         """In the user's units: the one they gave, or else the one from probes."""
-        if call.gradient is not None or call.index is None:
+        if call.gradient is not None or call.index is None or self._run.is_gradient_wrong:
             return call.gradient
         in_cube = (self._changes.get(call.index) or self._run.history[call.index]).gradient
         return None if in_cube is None else self.space.gradient_from_cube(call.x, in_cube)
 
-    @_quietly
+    @quietly
     def wants_gradient(self, x: Point, call: Call | None) -> bool:
         if self.ledger.value_has_gradient or self.find(x, "gradient"):
             return True

@@ -229,6 +229,15 @@ class Space:
     def unit(self) -> Array:
         return self.by_real(lambda axis, _: 1 if axis.logarithmic else min(1, 1 / axis.span), 1.0)
 
+    @cached_property
+    def _plain_box(self) -> Array | None:
+        """The lows, highs and spans, if all dimensions are uniform Reals. That is the fast path."""
+        axes = [a for a in self.reals.values() if type(a) is RealAxis and not a.logarithmic]
+        is_plain = len(axes) == len(self.axes)
+        return (
+            np.array([[a.low, a.high, a.span] for a in axes], dtype=float).T if is_plain else None
+        )
+
     def position(self, point: Point, x: Array) -> Array:
         """`x - origin` without its rounding, where `x` is `point` in the cube."""
         return self.by_real(lambda axis, i: axis.position(point[i]), x)
@@ -255,6 +264,10 @@ class Space:
                 f"`{name}` and the space use inconsistent dimensions: {point} has {len(point)} "
                 f"entries, not {len(self.axes)}"
             )
+        if self._plain_box is not None and all(isinstance(value, float) for value in point):
+            (low, high, span), values = self._plain_box, np.array(point)
+            if ((low <= values) & (values <= high)).all():
+                return np.asarray((values - low) / span)
         try:
             return np.concatenate([a.encode(v) for a, v in zip(self.axes, point, strict=True)])
         except ValueError as error:

@@ -8,14 +8,13 @@ import numpy as np
 from attrs import evolve
 from scipy.linalg import null_space
 
-from lago._core.precision import position_of, scales_at
-from lago._core.records import SKETCH_SIZE, Array, Evaluation, Mask
+from lago._core.frame import Frame
+from lago._core.precision import SLACK, position_of, scales_at
+from lago._core.records import EPSILON, SKETCH_SIZE, Array, Evaluation, Mask
 from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._problem.space import Space
-from lago.local._fitted import nearest
-from lago.local._frame import Frame
-from lago.local._residual_model import mismatch, slopes_at
+from lago._results.slopes import mismatch, slopes_at
 
 # With columns of length 1, a singular value below this is zero: for given slopes, and fitted ones.
 _SINGULAR = {True: 1e-11, False: 1e-6}
@@ -109,13 +108,16 @@ def _jacobian(centre: Evaluation, run: Run) -> tuple[Array | None, bool]:
     task, residuals = run.task, centre.residuals
     noise = max((d.report.noise for d in run.descents if d.length > run.best), default=0.0)
     assert residuals is not None
-    near = nearest(centre, run.history, Frame(1.0, task.origin), task, len(run.history))[0]
+    near = Frame(np.ones(task.n_dims), task.origin).nearest(
+        centre, run.history, len(run.history), task
+    )
 
     def beyond(n_errors: float) -> Iterator[Evaluation]:
         least = n_errors * np.linalg.norm(residuals) / len(residuals) ** 0.5
         return (e for e in near if np.linalg.norm(np.asarray(e.residuals) - residuals) > least)
 
-    jacobian = slopes_at(centre, beyond(_NEAR), task, noise) if noise else None
+    is_noisy = noise > SLACK * EPSILON * centre.value
+    jacobian = slopes_at(centre, beyond(_NEAR), task, noise) if is_noisy else None
     jacobian = slopes_at(centre, near, task, noise) if jacobian is None else jacobian
     if jacobian is None:
         return None, False

@@ -11,13 +11,14 @@ from scipy.optimize import OptimizeResult
 from lago._core.checks import pickles
 from lago._core.feasible import is_flat
 from lago._core.limits import best_of
+from lago._core.precision import quietly
 from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._orders.outputs import outputs_of
 from lago._orders.search import Search
 from lago._problem.space import Space
 from lago._results.covariance import covariance_at
-from lago._results.minima import distinct_minima, scale_advice, shortfall
+from lago._results.minima import answer, distinct_minima, is_same, scale_advice, shortfall
 
 
 class Status(IntEnum):
@@ -149,10 +150,12 @@ def _portable(space: Any) -> Any:
     return portable
 
 
+@quietly
 def make_result(search: Search, status: Status, **fields: Any) -> Result:
     """A snapshot: it shares nothing that changes."""
-    ledger, calls = search.ledger, search.ledger.calls
-    values, limits = np.array([call.value for call in calls]), search.run.task.limits
+    ledger, calls, is_over = search.ledger, search.ledger.calls, status != Status.UNFINISHED
+    run = search.final_run(status == Status.TOLERANCE) if is_over else search.run
+    values, limits = np.array([call.value for call in calls]), run.task.limits
     outputs = np.zeros((len(calls), 0))
     violations = np.zeros(len(calls))
     excess = violations + (np.nan if search.space.limits else 0)
@@ -161,15 +164,23 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         outputs = np.array([np.nan * limits.scale if row is None else row for row in rows])
         violations, excess = limits.violation(outputs), limits.excess(outputs).max(axis=1)
     index = best_of(values, violations) if calls else None
-    best = None if index is None else calls[index]
+    descents = distinct_minima(run)
+    minima = [search.call_of[descent.centre] for descent in descents]
+    found = answer(run, values[index], outputs[index]) if index is not None and minima else None
+    if found:
+        descent, is_there = found
+        own = search.call_of[descent.centre]
+        # Of a fit with many residuals, those of a point that is not the best may be gone.
+        if not (is_there or (search.space.loss and own.residuals is None)):
+            index = calls.index(own)
+    best, converged = None if index is None else calls[index], found is not None
+    if found and best:
+        minima = [
+            best,
+            *(c for c, d in zip(minima, descents, strict=True) if not is_same(d, descent, run)),
+        ]
     gradient = None if best is None else search.gradient_at(best)
     kinds = [call.kind for call in calls]
-    is_over = status != Status.UNFINISHED
-    run = search.final_run(status == Status.TOLERANCE) if is_over else search.run
-    indices = distinct_minima(run)
-    minima = [search.call_of[i] for i in indices]
-    if converged := bool(best and indices and indices[0] == run.best):
-        minima[0] = best or minima[0]  # It may be a probe.
     result = Result(
         x=None if best is None else list(best.x),
         fun=np.inf if best is None else best.value,
@@ -215,8 +226,7 @@ def _fit_fields(best: Call | None, run: Run, space: Space, converged: bool) -> d
     if best is None or best.residuals is None:
         fields = dict.fromkeys(["residuals", "covariance", "standard_errors"])
         return fields | {"covariance_note": "No evaluation has succeeded."}
-    with np.errstate(all="ignore"):
-        covariance, note = covariance_at(best, run, space)
+    covariance, note = covariance_at(best, run, space)
     if not (converged or np.isnan(covariance).all()):
         note = f"{_NO_MINIMUM} {note}".strip()
     return {

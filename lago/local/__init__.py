@@ -1,13 +1,16 @@
-"""Local proposers: regions with a gradient, a Hessian, neither, constraints, or residuals.
+"""Local proposers. `_paper` is the paper's Algorithm 2, and `_descent` the default's loop.
 
 They may use `_core`, and know nothing of the other strategies.
 """
 
-from lago.local._curvature import damped_bfgs, sr1
-from lago.local._derivative_free import DerivativeFreeTrustRegion
-from lago.local._least_squares import LeastSquaresTrustRegion
-from lago.local._sqp import ConstrainedTrustRegion
-from lago.local._trust_region import NewtonTrustRegion, TrustRegion
+from lago.local._models.curvature import damped_bfgs, sr1
+from lago.local._proposers import (
+    ConstrainedTrustRegion,
+    DerivativeFreeTrustRegion,
+    LeastSquaresTrustRegion,
+    NewtonTrustRegion,
+    TrustRegion,
+)
 
 __all__ = [
     "ConstrainedTrustRegion",

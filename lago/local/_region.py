@@ -1,194 +1,327 @@
-"""What the trust regions share: a quadratic model, its candidate, and what they find out."""
+"""The state of a descent, and what follows from it: the merit, and how finely it is known."""
 
-from typing import Any, Generic, Self, TypeVar
+from collections.abc import Callable, Generator, Iterable, Sequence
+from functools import cached_property
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import evolve, frozen
 
-from lago._core.precision import rounding_of, scales_at, tolerance_at
-from lago._core.records import Array, Ending, Evaluation, Proposal, Region, Task
-from lago.local._frame import Frame
-from lago.local._subproblem import model_gain, solve_in_box
+from lago._core.frame import Frame
+from lago._core.limits import Limits
+from lago._core.precision import FINEST, SINGLE_EPSILON, SLACK, is_single
+from lago._core.records import Array, Ending, Evaluation, Finding, Mask, Region, Task
+from lago.local._models.curvature import Update, sr1
+from lago.local._models.outputs import Models, values_of
 
-R = TypeVar("R", bound="QuadraticRegion")
-# Within this share of its variables a smooth function is linear, so what else shows is noise.
-ROUGH_STEP = 1e-5
-# The region stays a ball until the curvatures call for extents that differ by this factor.
-_MAX_MISFIT = 100
-_MAX_STRETCH = 10
-# A check that shows nothing is repeated this many times as far out.
-GROWTH = 30
+# Thresholds of ρ, the decrease in merit achieved over that predicted.
+ACCEPT, POOR, GOOD = 5e-4, 0.1, 0.75
 # As shares of the objective's scale: noise that ends a descent, and that is worth no warning.
-_MAX_NOISE = 1e-3
-_ROUNDING_NOISE = 1e-7
+_MAX_NOISE, _ROUNDING_NOISE = 1e-3, 1e-7
+
+
+@frozen(kw_only=True)
+class Settings:
+    """What the public proposers differ in. `TrustRegion` describes them."""
+
+    uses_gradients: bool = True
+    uses_hessian: bool = False
+    uses_residuals: bool = False
+    uses_limits: bool = False
+    curvature: Update = sr1
+    thrifty: bool = True
+    guard_curvature: bool = True
+    n_correcting: int = 0
+
+
+@frozen(eq=False)
+class Plan:
+    """The models' best step within this radius, and the gain in merit that they promise."""
+
+    radius: float
+    step: Array
+    gain: float
+    edges: Array | None = None  # Outward normals of `space_constraint` at the centre, (k, d)
+    is_at_failures: bool = False
+    is_worthwhile: bool = False
 
 
 @frozen
-class Miss:
+class Move:
+    """A step that was tried, with the gains in merit that it promised and brought."""
+
     length: float
-    change: float  # |Δf|
-    promise: float  # |Δf| by the model
+    promise: float
+    gain: float
+
+    @property
+    def ratio(self) -> float:
+        """ρ: the decrease achieved over the decrease predicted."""
+        return self.gain / self.promise if self.promise > 0 and self.gain < np.inf else -np.inf
 
 
 @frozen(eq=False)
-class Check(Generic[R]):
-    """Evaluations that test the model instead of following it."""
+class Probes:
+    """Steps from the centre that a check wants evaluated, for a gain that is at stake."""
 
-    step: Array  # From the centre to the next of them
-    gain: float  # What is at stake
+    steps: Array
+    gain: float = 0.0
+    wants_slopes: bool = False
+    may_fail: bool = False
 
-    def wants_gradient(self) -> bool:
-        return False
 
-    def after(self, region: R, trial: Evaluation, task: Task) -> "QuadraticRegion":
-        """The region with the next check, or with what this one has shown."""
-        return evolve(region, check=None)
+_T = TypeVar("_T")
+Script: TypeAlias = Generator[Probes, tuple[Evaluation, ...], _T]
 
 
 @frozen(eq=False)
-class QuadraticRegion(Region):
-    gradient: Array
-    hessian: Array
-    noise: float  # Gains below it are not worth a step.
+class Check:
+    """A script in progress, as plain data. See `_checks/script.py`."""
+
+    script: Callable[..., Script["DescentRegion"]]
+    arguments: tuple[Any, ...]
+    answers: tuple[tuple[Evaluation, ...], ...]
+    probes: Probes
+    batch: tuple[Evaluation, ...] = ()
+    n_retries: int = 0
+
+
+@frozen(eq=False, kw_only=True)
+class DescentRegion(Region):
+    frame: Frame
+    limits: Limits
+    models: Models
+    neighbours: tuple[Evaluation, ...]  # The nearest points, of those that it may learn from
+    inherited: tuple[Evaluation, ...] = ()  # Earlier points, which serve the correction alone
+    plan: Plan | None = None
+    check: Check | None = None
+
+    # The merit is the value plus the penalty times the violation.
+    multipliers: Array
+    norms: Array  # About the lengths of the constraints' slopes, which take their units away
+    penalty: float = 0.0
+
+    # What the run knew at the start.
+    first: Evaluation
+    sides: Array  # Of a sensible box
     spread: float  # A typical difference between values far apart
-    misses: tuple[Miss, ...] = ()  # The bad steps since the last good one
-    neighbours: tuple[Evaluation, ...] = ()  # The evaluations that the model is fitted to
+    is_alone: bool = False  # It started from the user's guess, before any other point was known.
+    known_minima: tuple[float, ...] = ()
+    precision: Array | float = 0.0  # A step that is not worth taking, if that is more than rounding
+
+    # What the steps have shown.
+    moves: tuple[Move, ...] = ()  # Since the last verdict. The last `failures` went badly.
+    trail: tuple[Evaluation, ...] = ()  # The last few centres
     failed: tuple[Evaluation, ...] = ()
-    frame: Frame = field(default=Frame())
-    check: Check[Any] | None = None
-    settled_at: float | None = None  # The centre's value at the last survey
-    top: float | None = None  # The first centre's value
+    is_sliding: bool = False  # Along an edge: of `space_constraint`, or of those failures
+    n_idle: int = 0  # Plans in a row that promise next to nothing towards feasibility
+    n_fills: int = 0  # Of gaps among the points, since the last step by the models
+    ratios: tuple[float, ...] = ()  # The latest changes in value over those by the gradients
+    n_breaches: int = 0  # Steps in a row over which some output's slopes cannot be right
+    vouched_at: float = np.inf  # The length of the last step whose slopes an audit upheld
+    n_noise_tests: int = 0
+    refuted_at: tuple[float, ...] = ()  # The centre's value at each verdict so far
+
+    @property
+    def gradient(self) -> Array:
+        return np.asarray(self.models.slopes[0])
+
+    @property
+    def hessian(self) -> Array:
+        return np.asarray(self.models.hessians[0])
+
+    @cached_property
+    def values(self) -> Array:
+        """Of the outputs at the centre."""
+        return np.asarray(values_of([self.centre], self.limits)[0])
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the outputs in the Lagrangian."""
+        return np.append(1.0, self.multipliers)
 
     def step_to(self, point: Evaluation) -> Array:
-        return self.frame.offset(point, self.centre)
+        return self.frame.position(point) - self.frame.position(self.centre)
 
-    def gain(self, step: Array) -> float:
-        return model_gain(self.gradient, self.hessian, step)
+    def steps_to(self, points: Iterable[Evaluation]) -> Array:
+        return self.frame.offsets(points, self.centre)
 
-    def ratio(self, trial: Evaluation) -> float:
-        """ρ: the decrease achieved over the decrease predicted."""
-        predicted = self.gain(self.step_to(trial))
-        return (self.centre.value - trial.value) / predicted if predicted > 0 else -np.inf
+    def changes_to(self, points: Sequence[Evaluation]) -> Array:
+        """Of each output, (n, 1 + m)."""
+        return values_of(points, self.limits) - self.values
 
-    @property
+    @cached_property
+    def scales(self) -> Array:
+        """The variables' magnitudes, but less for one that the value is far too sensitive to."""
+        sizes, value = self.frame.sizes(self.centre), abs(self.centre.value) + self.tolerance
+        lengths = np.sqrt(value / (np.abs(self.hessian.diagonal()) + 1e-300)) if value else sizes
+        least = np.abs(self.frame.position(self.centre)) + 1e-120 * sizes
+        return np.fmin(np.fmax(SLACK * lengths, least), sizes)
+
+    def shortest(self, task: Task) -> Array:
+        """The shortest step along each coordinate that means anything."""
+        position = self.frame.position(self.centre)
+        sizes = np.abs(position) + self.frame.sizes(self.centre) * (
+            1e-100 if self.centre.value else 1
+        )
+        return np.maximum(FINEST * sizes, task.spacing(position))
+
+    @cached_property
+    def errors(self) -> Array:
+        """How far each output's value may be off."""
+        errors = np.maximum(self.models.noise, self.models.rounding)
+        # One value may fit single precision by chance.
+        values = [point.value for point in (self.centre, *self.neighbours)]
+        if np.float32(values[0]) == np.float64(values[0]) and is_single(np.array(values)):
+            errors[0] = max(errors[0], SINGLE_EPSILON * abs(self.centre.value))
+        return np.asarray(errors)
+
+    @cached_property
     def resolution(self) -> float:
-        """The smallest gain that the objective's values can confirm."""
-        return max(self.noise, rounding_of(self.centre.value))
+        """The smallest gain that the values can confirm."""
+        return float(np.abs(self.weights) @ self.errors) + self.cancellation
 
-    @property
+    @cached_property
     def tolerance(self) -> float:
         """The gain that may be left at a minimum."""
-        return tolerance_at(self.centre.value, self.noise)
+        rounding = float(np.abs(self.weights) @ self.models.rounding)
+        return max(SLACK * rounding, 2 * self.resolution + 8 * self.cancellation)
+
+    @cached_property
+    def cancellation(self) -> float:
+        """A small residual is the difference of large terms, and has their rounding error."""
+        if (residuals := self.models.residuals) is None:
+            return 0.0
+        error = residuals.rounding(self.frame.position(self.centre))
+        # Fitted slopes may be far too steep, and must not excuse anything.
+        return min(error, 1e-10 * self.centre.value) if self.models.is_fitted[0] else error
 
     @property
     def height(self) -> float:
         """The objective's scale, as far as it is known."""
-        return max(self.spread, 0.0 if self.top is None else self.top - self.centre.value)
-
-    def candidate(self, task: Task) -> Proposal | None:
-        """The model's minimiser, unless the step or its gain is too small to measure."""
-        if check := self.check:
-            return self.frame.place(check.step, self.centre, max(check.gain, self.resolution))
-        if not (np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all()):
-            return None
-        step, gain = self._minimiser(task)
-        is_worthwhile = (
-            self.frame.resolves(step, self.centre, task) and self.resolution < gain < np.inf
-        )
-        return self.frame.place(step, self.centre, gain) if is_worthwhile else None
-
-    def _minimiser(self, task: Task) -> tuple[Array, float]:
-        frame = self.frame
-        step = self._solved(self.gradient * frame.scale, self.hessian * frame.squares, task)
-        step = step * frame.scale
-        if frame.origin is None:
-            step = frame.place(step, self.centre, 0.0).x - self.centre.x
-        return step, self.gain(step)
-
-    def _solved(self, gradient: Array, hessian: Array, task: Task) -> Array:
-        """The best step of this model within the region and the cube, all in the frame."""
-        z, movable = np.zeros(len(gradient)), task.continuous
-        room = ((side / self.frame.scale)[movable] for side in self.frame.room(self.centre))
-        z[movable] = solve_in_box(
-            gradient[movable], hessian[movable][:, movable], self.radius, *room
-        )
-        return z
-
-    def max_radius(self, task: Task) -> float:
-        """Half the diagonal leaves room for global steps, of which a guess's descent has none."""
-        is_alone = self.frame.origin is not None and not self.spread
-        return half_diagonal(task) * (2 if is_alone else 1)
-
-    def with_extents(self, extents: Array, task: Task) -> Self:
-        """The region as an ellipsoid with these half-axes, as far as the cube allows."""
-        extents = np.clip(extents, 1e-100, self.max_radius(task))
-        radius, frame = extents[task.continuous].max(), self.frame.with_extents(extents, task)
-        return evolve(self, radius=float(radius), frame=frame)
-
-    def stretched(self, radius: float, task: Task) -> Self:
-        """With this radius, but longer along coordinates whose curvature is far the lowest."""
-        extents = radius * self.frame.scale * task.continuous
-        roots = np.sqrt(np.abs(self.hessian.diagonal())) * extents
-        stretch = np.clip(roots.max() / np.maximum(_MAX_MISFIT * roots, 1e-300), 1, _MAX_STRETCH)
-        return self.with_extents(extents * stretch, task)
-
-    def with_check(self, check: Check[Any]) -> Self:
-        reach = float(np.linalg.norm(check.step))
-        return evolve(self, check=check, radius=max(self.radius, reach))
-
-    def with_miss(self, trial: Evaluation) -> tuple[Miss, ...]:
-        if trial.failed:
-            return self.misses
-        step, change = self.step_to(trial), abs(trial.value - self.centre.value)
-        return (*self.misses, Miss(self.frame.length(step), change, abs(self.gain(step))))
-
-    def with_noise(self, noise: float) -> Self:
-        return evolve(self, noise=noise).reporting(noise=noise)
+        return max(self.spread, self.first.value - self.centre.value)
 
     @property
     def is_swamped(self) -> bool:
         """Whether the noise is a matter for the surrogate, which can average it."""
-        return self.noise > _MAX_NOISE * (self.height + abs(self.centre.value))
+        return bool(self.models.noise[0] > _MAX_NOISE * (self.height + abs(self.centre.value)))
 
     @property
-    def last_promise(self) -> float:
-        return self.misses[-1].promise if self.misses else 0.0
+    def is_noisy(self) -> bool:
+        """Whether the values have far fewer digits than double precision."""
+        weights = np.abs(self.weights)
+        return bool(weights @ self.errors > 1e4 * weights @ self.models.rounding)
 
-    def after_failure(self, task: Task) -> Self:
-        """Ended, if failed trials have left the region too small to be worth another."""
-        extents = np.where(task.continuous, self.radius * self.frame.scale, 0.0)
-        # The last steps of any descent are that small, and may meet a stray failure.
-        is_blocked = self.failures > 1 and self.shortness(extents, task) > 1e3
-        return self.finished(Ending.BLOCKED, task) if is_blocked else self
+    @property
+    def has_twin(self) -> bool:
+        """Whether an earlier minimum has the centre's value."""
+        margin = 10 * self.tolerance + 1e-20 * self.height
+        return any(abs(value - self.centre.value) <= margin for value in self.known_minima)
 
-    def verdict(self) -> Ending | None:
-        """That of the last survey, unless the region has made progress since."""
-        if self.settled_at is None or self.settled_at - self.centre.value > self.tolerance:
-            return None
-        return self.report.ending
+    @cached_property
+    def is_feasible(self) -> bool:
+        outputs = self.centre.outputs
+        return outputs is None or not len(self.limits.low) or not self.limits.violation(outputs)
 
-    def reporting(self, **findings: object) -> Self:
-        return evolve(self, report=evolve(self.report, **findings))  # type: ignore[arg-type]
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """Of the constraints. One that no step moves is left where it is, so as to spoil none."""
+        low, high = self.limits.nonlinear
+        models = self.models
+        moves = models.slopes[1:].any(axis=1) | models.hessians[1:].any(axis=(1, 2))
+        shift = np.where(moves, 0.0, self.values[1:] - np.clip(self.values[1:], low, high))
+        return low + shift, high + shift
 
-    def finished(self, ending: Ending, task: Task) -> Self:
+    @property
+    def leeway(self) -> Array:
+        """A violation up to this is not worth a step."""
+        return np.minimum(self.errors[1:], self.limits.tolerance[self.limits.n_linear :])
+
+    def violation(self, values: Array) -> float:
+        """About the distance to the feasible set, from a point with these outputs."""
+        if len(values) == 1:
+            return 0.0
+        excess = np.abs(values[1:] - np.clip(values[1:], *self.bounds))
+        return float(np.linalg.norm(np.maximum(excess - self.leeway, 0) / self.norms))
+
+    @property
+    def merit(self) -> float:
+        return self.centre.value + self.penalty * self.violation(self.values)
+
+    def gain_by(self, changes: Array) -> float:
+        """The decrease in merit from these changes of the outputs."""
+        restored = self.violation(self.values) - self.violation(self.values + changes)
+        return float(self.penalty * restored - changes[0])
+
+    def gain(self, step: Array) -> float:
+        return self.gain_by(self.models.changes(step))
+
+    def move_to(self, trial: Evaluation) -> Move:
+        step = self.step_to(trial)
+        changes = None if trial.failed else self.changes_to([trial])[0]
+        gain = -np.inf if changes is None else self.gain_by(changes)
+        return Move(self.frame.length(step), self.gain(step), gain)
+
+    def can_move_to(self, point: Evaluation) -> bool:
+        return point.gradient is not None or bool(self.models.is_refused.all())
+
+    @property
+    def misses(self) -> tuple[Move, ...]:
+        return self.moves[max(len(self.moves) - self.failures, 0) :]
+
+    @property
+    def clearance(self) -> float:
+        if self.models.residuals is None or self.plan is None:
+            return self.radius
+        # A ball around so long an ellipsoid would leave global steps only the corners.
+        shortest = self.radius * float(self.frame.scale.min())
+        return min(shortest, float(np.linalg.norm(self.plan.step)))
+
+    def with_models(self, **changes: Any) -> Self:
+        return evolve(self, models=evolve(self.models, **changes))
+
+    def with_centre(self, centre: Evaluation) -> Self:
+        models = self.models
+        slopes = models.slopes + models.hessians @ self.step_to(centre)
+        # Measured noise may fall with the value. If it has not, it will be measured again.
+        values = values_of([centre], self.limits)[0]
+        has_moved = (np.abs(values - self.values) > 100 * models.noise) & (self.n_noise_tests > 0)
+        noise = models.noise * np.where(has_moved, np.fmin(np.abs(values / self.values), 1), 1)
+        moved = evolve(models, slopes=slopes, noise=noise)
+        known, trail = (*self.neighbours, self.centre), (*self.trail[-3:], self.centre)
+        return evolve(self, centre=centre, models=moved, neighbours=known, trail=trail)
+
+    def with_neighbour(self, point: Evaluation) -> Self:
+        return evolve(self, neighbours=(*self.neighbours, point))
+
+    def refusing(self, rows: Mask) -> Self:
+        """With the models of these outputs to be fitted to their values from now on."""
+        is_fitted, is_doubted = self.models.is_fitted | rows, self.models.is_doubted & ~rows
+        # Once all are fitted, no slopes are worth asking for.
+        is_refused = self.models.is_refused | rows | (is_fitted.all() & rows.any())
+        return self.with_models(is_refused=is_refused, is_fitted=is_fitted, is_doubted=is_doubted)
+
+    def finding(self, finding: Finding) -> Self:
+        return self.reporting(findings=(*self.report.findings, finding))
+
+    def under(self, task: Task) -> Self:
+        """With the task's latest limits, if it heeds any, and room in them for the noise."""
+        if not (len(self.limits.low) and task.limits):
+            return self
+        noise, region = self.models.noise[1:], self
+        if noise.any():
+            # Far from its limit a constraint may be far larger, and so may its noise.
+            gaps = np.abs(self.values[1:] - np.array(self.bounds)).min(axis=0)
+            at_limits = np.maximum(noise * (gaps <= SLACK * noise), self.report.constraint_noise)
+            region = self.reporting(constraint_noise=at_limits)
+        return evolve(region, limits=task.limits.allowing(region.report.constraint_noise))
+
+    def reporting(self, **findings: Any) -> Self:
+        return evolve(self, report=evolve(self.report, **findings))
+
+    def finished(self, ending: Ending) -> Self:
         rough = self.report.noise > _ROUNDING_NOISE * (self.height + 10 * abs(self.centre.value))
-        ended = evolve(self, ended=True, rough=rough, check=None)
-        ended = evolve(ended, radius=0.0) if self.report.noise else ended
-        return ended.reporting(ending=ending, blur=self._blur(task))
-
-    def _blur(self, task: Task) -> Array:
-        """The half-widths of the part of the model that lies within a few tolerances."""
-        roots = np.sqrt(np.abs(self.hessian.diagonal())) + 1e-150
-        unitless = np.nan_to_num(self.hessian / roots / roots[:, None], posinf=0, neginf=0)
-        curvatures, axes = np.linalg.eigh(unitless)
-        widths = np.sqrt(20 * self.tolerance * axes**2 @ (1 / np.maximum(curvatures, 1e-12)))
-        return np.where(task.continuous, np.minimum(widths / roots, 1.0), 0.0)
-
-    def shortness(self, step: Array, task: Task) -> float:
-        """The multiple of `step` over which a smooth objective is sure to be linear."""
-        sides = scales_at(self.frame.position(self.centre), task) * self.frame.scale
-        return ROUGH_STEP / max(float(np.linalg.norm(step / sides)), 1e-300)
-
-
-def half_diagonal(task: Task) -> float:
-    return float(np.sqrt(task.continuous.sum())) / 2
+        # Global steps may then come near, to average the noise or to better a fitted model.
+        is_needed = not (self.report.noise or self.models.is_fitted.all() or self.models.residuals)
+        ended = evolve(self, ended=True, rough=rough, check=None, radius=self.radius * is_needed)
+        return ended.reporting(ending=ending)

@@ -62,9 +62,13 @@ def test_a_guess_is_not_lost_to_a_design_point_that_returns_first():
 
 @pytest.mark.parametrize(
     "options",
-    [{"composer": "paper"}, {"composer": Composer(selector=GlobalOnly())}, {"jac": None}],
+    [
+        {"composer": "paper"},
+        {"composer": Composer(selector=GlobalOnly())},
+        {"jac": None, "noise": "gaussian"},
+    ],
 )
-def test_other_selectors_and_runs_without_a_gradient_begin_with_the_design(options):
+def test_other_selectors_and_noisy_runs_without_a_gradient_begin_with_the_design(options):
     options = {"jac": BRANIN.jac, "n_initial_points": 4} | options
     result = lago_minimize(BRANIN.func, BRANIN.bounds, x0=[0.0, 5.0], n_calls=9, **options)
     assert result.step_kinds[:6] == ["initial"] * 5 + ["informed"]

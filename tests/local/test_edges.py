@@ -7,7 +7,7 @@ from support import jitter, until_converged
 
 from lago import Composer, lago_minimize, testing
 from lago.local import ConstrainedTrustRegion
-from lago.local._edges import separating_plane
+from lago.local._steps.edges import separating_plane
 from lago.strategies import LocalOnly
 
 EDGES = {

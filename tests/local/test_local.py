@@ -9,11 +9,12 @@ from reference_correction import correction
 from support import central_differences, seeds, walk
 
 from lago import Composer, Evaluation, Posterior, Run, Task, lago_minimize
+from lago._core.frame import Frame
 from lago.benchmarks import PROBLEMS
 from lago.local import DerivativeFreeTrustRegion, TrustRegion, damped_bfgs, sr1
-from lago.local._correction import fit_correction
-from lago.local._region import QuadraticRegion
-from lago.local._subproblem import solve_ball
+from lago.local._models.correction import fit_correction
+from lago.local._paper import PaperRegion
+from lago.local._steps.ball import solve_ball
 from lago.strategies import LocalOnly
 from lago.surrogates import GaussianProcess
 
@@ -29,7 +30,7 @@ def solve_in_cube(centre, g, H, radius, movable):
     class Mixed(Task):
         continuous = movable
 
-    region = QuadraticRegion(Evaluation(centre, 0.0), radius, g, H, noise=0.0, spread=0.0)
+    region = PaperRegion(Evaluation(centre, 0.0), radius, g, H, noise=0.0)
     candidate = region.candidate(Mixed(len(g)))
     return candidate.x if candidate else centre
 
@@ -110,6 +111,10 @@ def test_damped_bfgs_stays_positive_definite_and_is_a_secant_update_where_it_can
         np.testing.assert_allclose(updated @ step, change, atol=1e-8 * np.abs(H).max())
 
 
+def cube(d):
+    return Frame(np.ones(d), np.zeros(d))
+
+
 def quintic(d, rng):
     """A smooth function with its gradient, as an evaluation at any point."""
     mixing, bottom = rng.normal(size=(d + 1, d)), rng.random(d)
@@ -136,7 +141,8 @@ def test_the_correction_is_the_regression_on_monomials_with_true_derivatives(d, 
     def scaled(e):
         return Evaluation(e.x, scale * e.value, None if e.gradient is None else scale * e.gradient)
 
-    fitted = fit_correction(scaled(centre), scale * H, list(map(scaled, others)), np.ones(d, bool))
+    data = scaled(centre), scale * H, list(map(scaled, others))
+    fitted = fit_correction(*data, np.ones(d, bool), cube(d))
 
     step = rng.uniform(-0.3, 0.3, d)
     for ours, theirs in zip(fitted.at(step), expected(step), strict=True):
@@ -154,8 +160,10 @@ def test_the_correction_passes_over_a_penalty_and_leaves_discrete_coordinates_al
     points = np.where(movable, rng.random((4, 3)), 0.5)
     centre, *others, last = map(quintic(3, rng), points)
     H, step = np.diag(1.0 * movable), np.array([0.1, 0, -0.2])
-    plain = fit_correction(centre, 9 * H, others, movable).at(step)
-    walled = fit_correction(centre, 9 * H, [*others, Evaluation(last.x, 1e30)], movable).at(step)
+    plain = fit_correction(centre, 9 * H, others, movable, cube(3)).at(step)
+    walled = fit_correction(
+        centre, 9 * H, [*others, Evaluation(last.x, 1e30)], movable, cube(3)
+    ).at(step)
     assert walled[0] == pytest.approx(plain[0]) and plain[0] != 0
     assert plain[1][1] == 0 and not plain[2][1].any()
 
@@ -212,7 +220,7 @@ def test_only_the_first_descent_takes_the_designs_gradients_and_a_wider_radius()
     assert set(first.inherited) == set(design) and not first.neighbours
     np.testing.assert_allclose(TrustRegion().propose(first, run.task).x, bottom, atol=2e-3)
     later = TrustRegion().start(centre, Myopic(), evolve(run, ends=(1,)))
-    assert later.correction is None and later.radius == pytest.approx(0.002)
+    assert later.models.correction is None and later.radius == pytest.approx(0.002)
 
 
 @pytest.mark.parametrize(("power", "learns"), [(2, True), (12, False)])
@@ -261,6 +269,6 @@ def test_a_subclass_that_changes_the_region_changes_the_corrected_step(proposer)
     lengths = [
         np.linalg.norm(run.pending[-1].x - run.region.centre.x)
         for _, run in walk(PROBLEMS["rosenbrock-2"], 14, composer=composer, random_state=0)
-        if run.pending[-1].kind == "local" and run.region.correction
+        if run.pending[-1].kind == "local" and run.region.models.correction
     ]
     assert max(lengths) == pytest.approx(0.002)

@@ -5,9 +5,9 @@ import pytest
 from support import central_differences
 
 from lago import Evaluation, Task
+from lago._core.frame import Frame
 from lago._core.losses import LOSSES, Loss
-from lago.local._frame import Frame
-from lago.local._residual_model import fit_model
+from lago.local._models.residuals import fit_model
 
 RNG = np.random.default_rng(0)
 LINEAR, BENT = RNG.normal(size=(7, 2)), RNG.normal(size=(7, 2, 2))
@@ -26,7 +26,8 @@ def modelled(with_jacobian, loss):
     points = 0.5 + 0.05 * np.random.default_rng(1).normal(size=(10, 2))
     known = [evaluate(x, with_jacobian, loss) for x in points]
     frame = Frame(np.array([1.0, 0.5]), np.zeros(2))
-    return known[0], fit_model(known[0], known, frame, Task(2, loss=loss), 0.0)[0]
+    nearest = frame.nearest(known[0], known, 10, task := Task(2, loss=loss))
+    return known[0], fit_model(known[0], nearest, frame, task, 0.0)
 
 
 @pytest.mark.parametrize("with_jacobian", [True, False])

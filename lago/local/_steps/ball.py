@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from lago._core.records import Array, Mask
+from lago._core.records import Array, Mask, Task
+
+
+def half_diagonal(task: Task) -> float:
+    return float(np.sqrt(task.continuous.sum())) / 2
 
 
 def model_gain(gradient: Array, hessian: Array, step: Array) -> float:

@@ -1,26 +1,25 @@
 """A model of every residual around a centre, from the nearest evaluations.
 
-It is linear, by the Jacobian or else by a fit to the points, plus the polynomial of `_correction`
+It is linear, by the Jacobian or else by a fit to the points, plus the polynomial of `correction`
 through what that misses. The polynomial follows a curved valley, and is the secant term that large
 residuals need. All residuals share its kernel, so together they cost one factorisation.
 
 Beside the k residuals stands their defect: what the squares of a sketch lack of the value, and
-otherwise 0. As in `_correction`, z is an offset along the c continuous coordinates.
+otherwise 0. As in `correction`, z is an offset along the c continuous coordinates.
 """
 
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy.linalg import solve_triangular
 
+from lago._core.frame import Frame
 from lago._core.losses import Loss
-from lago._core.precision import position_of, scales_at
+from lago._core.precision import lengths_of
 from lago._core.records import EPSILON, SKETCH_SIZE, Array, Evaluation, Mask, Task
-from lago.local._correction import REACHES, Correction, covariance_of, kernel, weights_for
-from lago.local._fitted import nearest
-from lago.local._frame import Frame
+from lago.local._models.correction import REACHES, Correction, covariance_of, kernel, weights_for
+from lago.local._models.regression import regress
 
 # The points that a model is fitted to: with a Jacobian at the centre, and else per variable.
 _N_SLOPED, _N_PER_VARIABLE = 6, 8
@@ -45,12 +44,17 @@ class ResidualModel:
         k, along = kernel(bend.weights, bend.points @ z), z @ bend.by_slope
         values = self.start + z @ self.slopes + k[0] @ bend.by_value + k[1] @ along
         slopes = bend.points.T @ (k[1, :, None] * bend.by_value + k[2, :, None] * along)
-        return values, bend.metric @ (self.slopes + slopes + np.tensordot(k[1], bend.by_slope, 1))
+        return values, bend.metric @ (self.slopes + slopes + (k[1] @ bend.by_slope.swapaxes(0, 1)))
 
     def gain(self, step: Array) -> float:
-        ends = self.start, self.columns(step)[0]
-        before, after = (self.loss.total(values[:-1]) + float(values[-1]) for values in ends)
-        return before - after
+        bend, z = self.bend, step @ self.bend.metric
+        k = kernel(bend.weights, bend.points @ z)
+        after = self.start + z @ self.slopes + k[0] @ bend.by_value + k[1] @ (z @ bend.by_slope)
+        return self._total - self.loss.total(after[:-1]) - float(after[-1])
+
+    @cached_property
+    def _total(self) -> float:
+        return self.loss.total(self.start[:-1]) + float(self.start[-1])
 
     def expansion(self, step: Array) -> tuple[Array, Array, Array]:
         """The loss's gradient after a step, its Gauss-Newton Hessian, and its whole Hessian."""
@@ -61,10 +65,12 @@ class ResidualModel:
         gauss, whole = (2 * jacobian * factors @ jacobian.T for factors in (weights, bends))
         return slopes @ pulls, gauss, whole + summed.at(step)[2]
 
-    def rounding(self, position: Array) -> Array:
-        """Of each residual. A small one is the difference of large terms, and has their error."""
+    def rounding(self, position: Array) -> float:
+        """Of the loss, from that of the terms that make up each residual."""
+        residuals = self.start[:-1]
         terms = np.abs(position @ self.bend.metric) @ np.abs(self.slopes) + np.abs(self.start)
-        return np.asarray(EPSILON * terms[:-1])
+        pulls = 2 * self.loss.weights(residuals)[1] * residuals
+        return float(error if (error := lengths_of(EPSILON * terms[:-1] * pulls)) < np.inf else 0)
 
 
 def _columns(point: Evaluation) -> Array:
@@ -82,15 +88,24 @@ def _slopes(point: Evaluation) -> Array | None:
     return np.vstack([jacobian, defect]).T
 
 
+def n_points(c: int) -> int:
+    """For a model without a Jacobian."""
+    return min(3 * (c + 1) * (c + 2) // 4, _N_PER_VARIABLE * c, _MAX_ROWS + c)
+
+
 def fit_model(
-    centre: Evaluation, known: Iterable[Evaluation], frame: Frame, task: Task, noise: float
-) -> tuple[ResidualModel, list[Evaluation]]:
-    """The model, and the nearest of the known points, which it goes through."""
-    c, given, start = int(task.continuous.sum()), _slopes(centre), _columns(centre)
-    wanted = min(3 * (c + 1) * (c + 2) // 4, _N_PER_VARIABLE * c, _MAX_ROWS + c)
-    wanted = wanted if given is None else min(_N_SLOPED, 1 + _MAX_ROWS // c)
-    others, offsets = nearest(centre, known, frame, task, wanted)
-    scale = frame.scale * np.ones(task.n_dims)
+    centre: Evaluation,
+    nearest: Sequence[Evaluation],
+    frame: Frame,
+    task: Task,
+    noise: float,
+    uses_jacobian: bool = True,
+) -> ResidualModel:
+    """The model through the first of these points, which come nearest first."""
+    c, start = int(task.continuous.sum()), _columns(centre)
+    given = _slopes(centre) if uses_jacobian else None
+    others = nearest[: n_points(c) if given is None else min(_N_SLOPED, 1 + _MAX_ROWS // c)]
+    offsets, scale = frame.offsets(others, centre), frame.scale
     metric, to_step = np.diag(1 / scale)[:, task.continuous], np.diag(scale)[task.continuous]
     z, n, k = offsets @ metric, len(others), len(start)
 
@@ -100,13 +115,13 @@ def fit_model(
     linear = ResidualModel(loss, start, slopes, straight)
     errors, rows, steepness = _errors(linear, others, None if given is None else to_step)
     if not (rows.any() and 0 < steepness < np.inf):
-        return linear, others
+        return linear
     # A value's error, as the length in z over which the residuals change by as much.
     size, position = float(np.linalg.norm(start[:-1])), frame.position(centre) @ metric
     blur = max(4 * EPSILON * size, noise * k**0.5 / (2 * size + 1e-300)) / steepness
     blur += 4 * EPSILON * float(np.abs(position).max())
-    options = [_bent(linear, errors[rows], rows, reach, blur, given is None) for reach in REACHES]
-    return min([(np.inf, linear), *options], key=lambda option: option[0])[1], others
+    bends = (_bent(linear, errors[rows], rows, r, blur, given is None) for r in REACHES)
+    return min(filter(None, bends), key=lambda option: option[0], default=(0, linear))[1]
 
 
 def _errors(
@@ -133,70 +148,22 @@ def _errors(
 
 def _bent(
     linear: ResidualModel, errors: Array, rows: Mask, reach: float, blur: float, fits_slopes: bool
-) -> tuple[float, ResidualModel]:
+) -> tuple[float, ResidualModel] | None:
     """The model with the polynomial of this reach, after the likelihood's loss."""
     z, weights = linear.bend.points, weights_for(reach) * reach**4
     (n, c), lengths = z.shape, np.linalg.norm(z, axis=1)
     remainder = np.append(lengths**6, np.repeat(lengths**4, c)) * _REMAINDER / reach**2
     remainder[:n] += blur**2
     if rows[n:].any():
-        covariance = covariance_of(z, weights)[rows][:, rows]
+        covariance = covariance_of(z, weights)[np.ix_(rows, rows)]
     else:
         covariance = kernel(weights, z[rows[:n]] @ z[rows[:n]].T)[0]
-    covariance += np.diag(remainder[rows] + 1e-11 * covariance.diagonal())
-    if not np.isfinite(covariance).all():
-        return np.inf, linear
-    try:
-        factor = np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        return np.inf, linear
-    whiten = partial(solve_triangular, factor, lower=True, check_finite=False)
-    left, volume, slopes = whiten(errors), np.log(factor.diagonal()).sum(), linear.slopes
-    n_spare = len(left)
-    if fits_slopes:
-        # Generalised least squares, with no slope along a direction that no point has gone.
-        basis, sizes, axes = np.linalg.svd(whiten(z[rows[:n]]), full_matrices=False)
-        seen = sizes > 1e-13 * sizes[0]
-        explained = basis[:, seen].T @ left
-        slopes, left = axes[seen].T / sizes[seen] @ explained, left - basis[:, seen] @ explained
-        volume, n_spare = volume + np.log(sizes[seen]).sum(), n_spare - int(seen.sum())
+    offsets = z[rows[:n]] if fits_slopes else None
+    if (fit := regress(covariance, errors, offsets, blur=remainder[rows], nugget=1e-11)) is None:
+        return None
     solution = np.zeros((len(rows), errors.shape[1]))
-    solution[rows] = whiten(left, trans=1)
-    by_value, by_slope = solution[:n], solution[n:].reshape(n, c, -1)
-    bend = Correction(linear.bend.metric, z, weights, by_value, by_slope)
-    loss = n_spare * np.log(np.square(left[:, :-1]).sum() + 1e-300) + 2 * volume - np.log(reach) / 2
-    return loss if loss < np.inf else np.inf, evolve(linear, slopes=slopes, bend=bend)
-
-
-def slopes_at(
-    centre: Evaluation, known: Iterable[Evaluation], task: Task, noise: float = 0.0
-) -> Array | None:
-    """The residuals' Jacobian, (k, d): the given one, or a fit if the points allow one."""
-    if centre.residual_jacobian is not None:
-        return centre.residual_jacobian
-    frame = Frame(origin=task.origin)
-    frame = evolve(frame, scale=scales_at(frame.position(centre), task))
-    model, others = fit_model(centre, known, frame, task, noise)
-    n_fixed = task.limits.n_linear if task.limits else 0
-    if len(others) < max(task.continuous.sum() - n_fixed, 1):
-        return None
-    return model.columns(np.zeros(task.n_dims))[1][:, :-1].T
-
-
-def mismatch(centre: Evaluation, jacobian: Array, other: Evaluation, origin: Array) -> float | None:
-    """The share of the residuals' change to a near point that the slopes do not explain.
-
-    None if the point is too far to tell, or too near.
-    """
-    assert centre.residuals is not None and other.residuals is not None
-    here, change = position_of(centre, origin), other.residuals - centre.residuals
-    step, lengths = position_of(other, origin) - here, np.linalg.norm(jacobian, axis=0)
-    # Along a valley the columns' parts cancel, but not their errors.
-    size = max(float(np.linalg.norm(lengths * step)), float(np.linalg.norm(change)))
-    rounding = EPSILON * (lengths @ np.abs(here) + np.linalg.norm(centre.residuals))
-    turn = 0 * change
-    if other.residual_jacobian is not None:
-        turn = (other.residual_jacobian - jacobian) @ step
-    if size <= 1e4 * rounding or np.linalg.norm(turn) > 0.2 * size:
-        return None
-    return float(np.linalg.norm(change - jacobian @ step - turn / 2)) / size
+    solution[rows] = fit.weights
+    bend = Correction(linear.bend.metric, z, weights, solution[:n], solution[n:].reshape(n, c, -1))
+    loss = fit.n_spare * np.log(fit.squares[:-1].sum() + 1e-300) + fit.volume - np.log(reach) / 2
+    slopes = fit.slopes if fits_slopes else linear.slopes
+    return (loss, ResidualModel(linear.loss, linear.start, slopes, bend)) if loss < np.inf else None

@@ -10,13 +10,16 @@ cube's and the Hessian's. Each of the n points has a row for its value, and c ro
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product
 
 import numpy as np
 from attrs import frozen
-from scipy.linalg import lapack
 
+from lago._core.frame import Frame
 from lago._core.records import Array, Evaluation, Mask
+from lago.local._models.regression import Regression, regress
 
 _DEGREES = np.arange(6)
 _WEIGHTS = np.array([0, 0, 1, 1, 0.3, 0.03])
@@ -28,10 +31,13 @@ _NUGGET = 1e-9
 # Takes a polynomial's coefficients to those of itself and its first three derivatives.
 _DERIVATIVES = np.array([np.linalg.matrix_power(np.diag(_DEGREES[1:], 1), j) for j in range(4)])
 
+Choice = tuple[int, int]  # Which reach, and whether there is a remainder
+
 
 def kernel(weights: Array, products: Array) -> Array:
     """k and its first three derivatives, (4, ...)."""
-    return np.asarray(np.inner(_DERIVATIVES @ weights, products[..., None] ** _DEGREES))
+    powers = np.vander(products.ravel(), len(_DEGREES), increasing=True)
+    return np.asarray(_DERIVATIVES @ weights @ powers.T).reshape(4, *products.shape)
 
 
 @frozen(eq=False)
@@ -41,6 +47,7 @@ class Correction:
     weights: Array
     by_value: Array  # (n,)
     by_slope: Array  # (n, c)
+    choice: Choice | None = None
 
     @property
     def is_determined(self) -> bool:
@@ -60,22 +67,28 @@ class Correction:
 
 
 def fit_correction(
-    centre: Evaluation, hessian: Array, others: Sequence[Evaluation], movable: Mask
+    centre: Evaluation,
+    hessian: Array,
+    others: Sequence[Evaluation],
+    movable: Mask,
+    frame: Frame,
+    last: Correction | None = None,
 ) -> Correction | None:
     """None if the quadratic has no usable error, or the numbers overflow."""
     assert centre.gradient is not None
-    curvatures, axes = np.linalg.eigh(hessian[movable][:, movable])
+    curvatures, axes = np.linalg.eigh((hessian * frame.squares)[movable][:, movable])
     sizes = np.maximum(np.abs(curvatures) / (np.abs(curvatures).max() or 1.0), 1e-8)
     stretch = (sizes / np.exp(np.log(sizes).mean())) ** 0.25
     metric = np.zeros((len(movable), len(stretch)))
     metric[movable] = axes * stretch
+    metric, for_slopes = metric / frame.scale[:, None], metric * frame.scale[:, None] / stretch**2
 
-    steps = np.array([e.x for e in others]) - centre.x
+    steps = frame.offsets(others, centre)
     rises = np.array([e.value for e in others]) - centre.value
     linear, quadratic = steps @ centre.gradient, (steps @ hessian * steps).sum(axis=1) / 2
     value_errors = rises - linear - quadratic
     gradients = np.array([centre.gradient if e.gradient is None else e.gradient for e in others])
-    slope_errors = (gradients - centre.gradient - steps @ hessian) @ metric / stretch**2
+    slope_errors = (gradients - centre.gradient - steps @ hessian) @ for_slopes
     # A value far out of scale with the model is a cliff or a penalty, not curvature.
     smooth = np.abs(value_errors) < 1e3 * (np.abs(linear) + np.abs(quadratic))
     has_value = smooth & (np.abs(rises) > 1e5 * np.finfo(float).eps * abs(centre.value))
@@ -93,62 +106,67 @@ def fit_correction(
     n_across = len(stretch) - span.shape[1] if has_slopes.any() else 0
     rows = np.concatenate([has_value, np.repeat(has_slopes, span.shape[1])])
     errors = np.append(value_errors, within)[:, None] / size
-    sloped = z[has_slopes]
+    sloped, lengths = z[has_slopes], np.linalg.norm(z, axis=1)
+    of_slopes = 16 * lengths**6
+    remainder = np.append(lengths**8, np.repeat(of_slopes, span.shape[1]))[rows]
 
-    def fits(reach: float) -> Iterator[tuple[float, Correction]]:
-        """Without the remainder and with it, each after its loss."""
-        # The user's own Hessian needs no mending.
-        weights = weights_for(reach) * ((_DEGREES > 2) | (centre.hessian is None))
-        covariance = covariance_of(z @ span, weights)[rows][:, rows]
-        blur = np.diag(_remainder(z, span.shape[1], reach)[rows])
-        across_covariance = kernel(weights, sloped @ sloped.T)[1]
-        across_blur = np.diag(_remainder(sloped, 1, reach)[len(sloped) :])
-        for share in (0, 1):
-            squares, volume, solved = _solve(covariance + share * blur, errors)
-            solution = np.zeros(len(rows))
-            solution[rows] = size * solved[:, 0]
-            by_slope = solution[len(z) :].reshape(len(z), -1) @ span.T
-            if n_across:
-                more = _solve(across_covariance + share * across_blur, across)
-                squares, volume = squares + more[0], volume + n_across * more[1]
-                by_slope[has_slopes] += size * more[2]
-            loss = (len(errors) + n_across * len(across)) * np.log(squares) + volume
-            # Where the points cannot tell, as a single value cannot, the longer reach wins.
-            loss = loss - np.log(reach) / 2 if 0 < squares < np.inf else np.inf
-            yield loss, Correction(metric, z, weights, solution[: len(z)], by_slope)
+    # The user's own Hessian needs no mending.
+    terms, within_span = (_DEGREES > 2) | (centre.hessian is None), z @ span
 
-    options = (option for reach in REACHES for option in fits(reach))
-    loss, correction = min(options, key=lambda option: option[0])
-    return correction if loss < np.inf else None
+    @cache
+    def covariances(reach: float) -> Array:
+        whole = covariance_of(within_span, weights_for(reach) * terms)
+        return whole if rows.all() else whole[np.ix_(rows, rows)]
+
+    @cache
+    def fit(choice: Choice) -> tuple[float, Regression | None, Regression | None]:
+        """The likelihood's loss, and the regressions within the span and across it."""
+        reach, other = REACHES[choice[0]], None
+        blur = choice[1] * _REMAINDER / reach**8
+        found = regress(covariances(reach), errors, blur=blur * remainder, nugget=_NUGGET)
+        if found and n_across:
+            covariance = kernel(weights_for(reach) * terms, sloped @ sloped.T)[1]
+            other = regress(covariance, across, blur=blur * of_slopes[has_slopes], nugget=_NUGGET)
+        if not found or (n_across and not other):
+            return np.inf, None, None
+        squares = found.squares.sum() + (other.squares.sum() if other else 0.0)
+        loss = (len(errors) + n_across * len(across)) * np.log(squares) + found.volume
+        # Where the points cannot tell, as a single value cannot, the longer reach wins.
+        loss += (n_across * other.volume if other else 0.0) - np.log(reach) / 2
+        return loss if np.isfinite(loss) else np.inf, found, other
+
+    choice = _least(lambda choice: fit(choice)[0], last.choice if last else None)
+    loss, found, other = fit(choice)
+    if found is None or loss == np.inf:
+        return None
+    solution = np.zeros(len(rows))
+    solution[rows] = size * found.weights[:, 0]
+    by_slope = solution[len(z) :].reshape(len(z), -1) @ span.T
+    by_slope[has_slopes] += size * other.weights if other else 0.0
+    weights = weights_for(REACHES[choice[0]]) * terms
+    return Correction(metric, z, weights, solution[: len(z)], by_slope, choice)
+
+
+def _least(loss: Callable[[Choice], float], start: Choice | None) -> Choice:
+    """The best choice seldom moves far in one step, so it is sought downhill from the last."""
+    choices = list(product(range(len(REACHES)), (0, 1)))
+    if start is None:
+        return min(choices, key=loss)
+    near = (c for c in choices if abs(c[0] - start[0]) + abs(c[1] - start[1]) <= 1)
+    return _least(loss, best) if loss(best := min(near, key=loss)) < loss(start) else start
 
 
 def weights_for(reach: float) -> Array:
     return np.asarray(_WEIGHTS / reach ** (2 * _DEGREES))
 
 
-def _remainder(z: Array, n_slopes: int, reach: float) -> Array:
-    """Its variance in the values, then in so many slopes at each point."""
-    lengths = np.linalg.norm(z, axis=1)
-    variances = np.append(lengths**8, np.repeat(16 * lengths**6, n_slopes))
-    return np.asarray(variances * _REMAINDER / reach**8)
-
-
 def covariance_of(z: Array, weights: Array) -> Array:
     """Between all rows: the values, then each point's slopes."""
     n, c = z.shape
     k = kernel(weights, z @ z.T)
-    mixed = (k[1][:, :, None] * z[:, None]).reshape(n, n * c)
+    covariance = np.empty((n + n * c,) * 2)
+    covariance[:n, :n], covariance[:n, n:] = k[0], (k[1][:, :, None] * z[:, None]).reshape(n, -1)
     slopes = (k[2][:, None] * z.T)[..., None] * z[:, None, None]
-    slopes[:, range(c), :, range(c)] += k[1]
-    return np.vstack([np.hstack([k[0], mixed]), np.hstack([mixed.T, slopes.reshape(n * c, -1)])])
-
-
-def _solve(covariance: Array, errors: Array) -> tuple[float, float, Array]:
-    """The whitened errors' sum of squares, the log determinant, and covariance⁻¹ · errors."""
-    scale = np.sqrt(covariance.diagonal())[:, None]
-    matrix = covariance / scale / scale.T + _NUGGET * np.eye(len(scale))
-    factor, solution, failed = lapack.dposv(matrix, errors / scale)
-    if failed:
-        return np.inf, 0.0, errors
-    volume = 2 * np.log(factor.diagonal() * scale[:, 0]).sum()
-    return float(np.vdot(errors / scale, solution)), float(volume), solution / scale
+    np.einsum("iaja->ija", slopes)[...] += k[1][..., None]
+    covariance[n:, :n], covariance[n:, n:] = covariance[:n, n:].T, slopes.reshape(n * c, -1)
+    return covariance

@@ -1,0 +1,44 @@
+"""The slopes of a fit's residuals at its best point, and how well the points nearby follow them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lago._core.frame import Frame
+from lago._core.precision import position_of, scales_at
+from lago._core.records import EPSILON, Array, Evaluation, Task
+from lago.local._models.residuals import fit_model, n_points
+
+
+def slopes_at(
+    centre: Evaluation, known: Iterable[Evaluation], task: Task, noise: float = 0.0
+) -> Array | None:
+    """The residuals' Jacobian, (k, d): the given one, or a fit if the points allow one."""
+    if centre.residual_jacobian is not None:
+        return centre.residual_jacobian
+    frame = Frame(scales_at(position_of(centre, task.origin), task), task.origin)
+    others = frame.nearest(centre, known, n_points(int(task.continuous.sum())), task)
+    model = fit_model(centre, others, frame, task, noise)
+    n_fixed = task.limits.n_linear if task.limits else 0
+    if len(others) < max(task.continuous.sum() - n_fixed, 1):
+        return None
+    return model.columns(np.zeros(task.n_dims))[1][:, :-1].T
+
+
+def mismatch(centre: Evaluation, jacobian: Array, other: Evaluation, origin: Array) -> float | None:
+    """The share of the residuals' change to a near point that the slopes do not explain.
+
+    None if the point is too far to tell, or too near.
+    """
+    assert centre.residuals is not None and other.residuals is not None
+    here, change = position_of(centre, origin), other.residuals - centre.residuals
+    step, lengths = position_of(other, origin) - here, np.linalg.norm(jacobian, axis=0)
+    # Along a valley the columns' parts cancel, but not their errors.
+    size = max(float(np.linalg.norm(lengths * step)), float(np.linalg.norm(change)))
+    rounding = EPSILON * (lengths @ np.abs(here) + np.linalg.norm(centre.residuals))
+    turn = 0 * change
+    if other.residual_jacobian is not None:
+        turn = (other.residual_jacobian - jacobian) @ step
+    if size <= 1e4 * rounding or np.linalg.norm(turn) > 0.2 * size:
+        return None
+    return float(np.linalg.norm(change - jacobian @ step - turn / 2)) / size

@@ -1,0 +1,1 @@
+"""Evaluations that test the models: the noise and slopes of each output, and the verdict."""

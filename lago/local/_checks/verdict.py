@@ -1,0 +1,180 @@
+"""Whether the centre is a local minimum, by evaluations that could have shown that it is not.
+
+One function serves every kind of problem. Where slopes are given and believed, the descent's own
+last steps are usually proof enough. Otherwise a survey measures what the models had guessed. A
+centre that is refuted leaves the descent with those measurements, and it goes on.
+"""
+
+import numpy as np
+from attrs import evolve
+
+from lago._core.records import Array, Ending, Mask, Task
+from lago.local._checks import reading
+from lago.local._checks.audit import inquiry
+from lago.local._checks.footing import Footing
+from lago.local._checks.noise import measured_noise
+from lago.local._checks.proof import foresees_gain, unproven
+from lago.local._checks.survey import RISE, Survey, adopted, directions, first_lengths, survey
+from lago.local._radius import with_extents
+from lago.local._region import DescentRegion, Probes, Script
+
+# A survey is repeated along the axes that it has measured, while a valley lies between its own.
+_N_SURVEYS = 3
+# With noise the tolerance is wide, and a valley may hold this many times a coordinate's gain.
+_VALLEY = 100
+# A gain of this many tolerances is let go, once a step has tried for it in vain.
+_TRIED = 5
+
+
+def verdict(region: DescentRegion, task: Task, is_crawling: bool = False) -> Script[DescentRegion]:
+    """The region ended, or with models that are worth following."""
+    models, n_fruitless = region.models, _n_fruitless(region)
+    if ending := _dead_end(region):
+        return region.finished(ending)
+    if models.is_doubted.any() and not region.is_feasible:
+        return _going_on(region.refusing(models.is_doubted))
+    is_puzzling = len(region.refuted_at) > 1 or (region.failures and not region.is_feasible)
+    if not is_crawling and (n_fruitless or (is_puzzling and not models.noise.any())):
+        region = yield from measured_noise(region, task)
+    if region.is_swamped:
+        return region.finished(Ending.ROUGH)
+    if not region.is_feasible:
+        return _afresh(region)
+
+    footing = Footing(region, task)
+    if models.residuals and region.centre.value <= 10 * region.cancellation:
+        return reading.converged(footing)  # A perfect fit
+    # A flat valley may join it to an earlier minimum of the same value.
+    is_twin = region.has_twin and len(footing.left) <= reading.MAX_TWINS
+    is_thorough = bool(region.refuted_at) or is_crawling or is_twin or _is_symmetric(region, task)
+    axes, leaves = np.ones(len(footing.left), dtype=bool), np.ones(len(footing.forces), dtype=bool)
+    if footing.has_slopes:
+        is_noisy, witnesses = footing.region.is_noisy, region.neighbours
+        tolerance = footing.tolerance / (_VALLEY if is_noisy else 1)
+        if unproven(footing, witnesses, tolerance)[0].any() and not is_thorough:
+            # One step along every coordinate, and away from every limit.
+            lengths = footing.to_step @ first_lengths(footing, footing.to_step.T)[0]
+            witnesses += yield Probes(footing.generic(lengths)[None], tolerance, wants_slopes=True)
+        doubtful, leaves = unproven(footing, witnesses, tolerance)
+        if not (is_thorough or foresees_gain(footing)):
+            if not doubtful.any():
+                return reading.converged(footing)
+            axes = doubtful | is_noisy
+    return (yield from _surveyed(footing, axes, leaves, is_thorough or footing.region.is_noisy))
+
+
+def is_proven(region: DescentRegion, task: Task) -> bool:
+    """The same verdict, where no further evaluation is to be had."""
+    footing = Footing(region, task)
+    if not (region.is_feasible and region.models.is_trusted[footing.matters].all()):
+        return False
+    return not unproven(footing, region.neighbours, footing.tolerance)[0].any()
+
+
+def _surveyed(
+    footing: Footing, axes: Mask, leaves: Mask, is_thorough: bool
+) -> Script[DescentRegion]:
+    task = footing.task
+    for _ in range(_N_SURVEYS):
+        region, unit, before = footing.region, footing.tolerance, footing
+        ways, sides = directions(footing, axes, leaves | (not footing.has_slopes))
+        if not len(ways):
+            return reading.converged(footing)
+        if (found := (yield from survey(footing, ways, sides, is_thorough))) is None:
+            return (yield from verdict(_going_on(region), task))
+        off = np.where(footing.matters, np.abs(found.mismatches * footing.weights), 0)
+        if (is_suspect := ~(np.atleast_2d(off) <= 10 * unit).all(axis=0)).any():
+            step = found.steps[np.nan_to_num(off).max(axis=1).argmax()]
+            return (yield from _inquired(region, task, step, is_suspect))
+        if not np.isfinite(found.slopes[:, footing.matters]).all() or np.isinf(found.bends).any():
+            return region.finished(Ending.STALLED)
+        if found.is_flat.all() and axes.all() and not footing.holds.any():
+            return region.finished(Ending.ROUGH if region.report.noise else Ending.FLAT)
+
+        footing = Footing(adopted(footing, found), task)
+        tolerance = footing.tolerance * (_TRIED if _n_fruitless(region) else 1)
+        is_minimum, is_resolved, way = reading.bottom(footing, found, tolerance)
+        if _n_fruitless(region) and not (is_minimum and is_resolved):
+            is_minimum = is_resolved = yield from reading.is_vain(footing, way, tolerance)
+        if not is_minimum or reading.lowest(before, found.points)[1] > footing.tolerance:
+            return _refuted(footing, found, way)
+        # The probes' lengths came from the tolerance, and that from slopes that were guessed.
+        if (is_apt := footing.tolerance >= unit / 100) and is_resolved:
+            break
+
+    assert found is not None
+    if not (is_apt and (footing.has_slopes or (yield from reading.is_smooth(footing, found)))):
+        is_known = is_apt and bool(region.refuted_at)
+        return region.finished(Ending.KINKED) if is_known else _refuted(footing, found, way)
+    if found.is_flat.any():
+        found = evolve(found, points=(yield reading.across_flats(footing, found)))
+        if reading.lowest(footing, found.points)[1] > footing.tolerance:
+            return _refuted(footing, found, way)
+    return reading.converged(footing)
+
+
+def _inquired(
+    region: DescentRegion, task: Task, step: Array, is_suspect: Mask
+) -> Script[DescentRegion]:
+    """After values that belie their slopes. Unless noise explains that, those prove nothing."""
+    tested = yield from inquiry(region, task, step, np.where(is_suspect, np.inf, 0.0))
+    is_explained = (tested.models.noise > 2 * region.errors).any() | tested.models.is_fitted
+    return tested.with_models(is_doubted=tested.models.is_doubted | (is_suspect & ~is_explained))
+
+
+def _refuted(footing: Footing, found: Survey, way: Array) -> DescentRegion:
+    """To go on from the lowest probe, in a region that has room for the way to the bottom."""
+    region, (point, gain) = _going_on(footing.region), reading.lowest(footing, found.points)
+    rise, shape = RISE * footing.tolerance + 1e-300, np.linalg.norm(found.steps, axis=0)
+    if gain > rise and region.can_move_to(point):
+        region = region.with_centre(point)
+    multiple = max(3, 1.5 * float(np.linalg.norm(way[shape > 0] / shape[shape > 0])))
+    is_saddle = np.linalg.eigvalsh(np.nan_to_num(found.bends[0]))[0] < -gain < 0
+    if is_saddle or not region.models.is_fitted.any():
+        multiple = max(multiple, (0.01 * (region.height + abs(region.merit)) / rise) ** 0.5)
+    others = np.maximum(region.radius * region.frame.scale, 1e-6 * footing.extents)
+    return with_extents(region, np.where(shape > 0, shape * multiple, others), footing.task)
+
+
+def _afresh(region: DescentRegion) -> DescentRegion:
+    """Short of the limits with no step left, the models may be at fault."""
+    fresh = region.with_models(hessians=np.zeros_like(region.models.hessians), n_updates=0)
+    radius = 0.01 * float(region.frame.sizes(region.centre).max())
+    return evolve(_going_on(fresh), radius=max(radius, region.radius * bool(region.n_idle)))
+
+
+def _going_on(region: DescentRegion) -> DescentRegion:
+    refuted_at = (*region.refuted_at, region.centre.value)
+    return evolve(region, refuted_at=refuted_at, failures=0, moves=(), n_fills=0)
+
+
+def _n_fruitless(region: DescentRegion) -> int:
+    return sum(abs(value - region.centre.value) <= region.tolerance for value in region.refuted_at)
+
+
+def _dead_end(region: DescentRegion) -> Ending | None:
+    """Why no verdict is worth its evaluations, if that is so."""
+    if region.plan and region.plan.is_at_failures:
+        return Ending.BLOCKED
+    steepest = np.abs(region.hessian).max() + np.abs(region.gradient).max()
+    if region.models.residuals and steepest <= region.tolerance < region.centre.value:
+        return Ending.FLAT
+    if _n_fruitless(region) < (1 if region.n_idle else 2):
+        return None
+    if not region.is_feasible:
+        return Ending.INFEASIBLE
+    gaps = np.abs(region.steps_to(region.failed) / region.sides).max(axis=1)
+    return Ending.BLOCKED if (gaps < 1e-5).any() else Ending.STALLED
+
+
+def _is_symmetric(region: DescentRegion, task: Task) -> bool:
+    """Whether symmetry has kept the steps from a guess in a subspace, where saddles attract."""
+    if not region.is_alone or region.models.is_fitted.any():
+        return False
+    free = task.continuous & (region.centre.x > 0) & (region.centre.x < 1)
+    steps = (region.steps_to(region.neighbours) / region.frame.sizes(region.centre))[:, free]
+    # Rounding breaks the symmetry of the very shortest steps.
+    steps = steps[(np.abs(steps) > 1e-8).any(axis=1)]
+    ways = steps / np.abs(steps).max(axis=1, keepdims=True, initial=0)
+    n_allowed = min(len(ways), free.sum() - (region.limits.low == region.limits.high).sum())
+    return bool(ways.size and np.linalg.matrix_rank(ways, 1e-6) < n_allowed)

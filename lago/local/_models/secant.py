@@ -1,0 +1,99 @@
+"""The Hessian of an output that comes with slopes: quasi-Newton updates, and their safeguards."""
+
+import numpy as np
+
+from lago._core.records import Array, Evaluation, Task
+from lago.local._models.curvature import (
+    WALL,
+    convex_sr1,
+    guarded_sr1,
+    meets_wall,
+    with_guess_rescaled,
+)
+from lago.local._models.outputs import slopes_of
+from lago.local._region import DescentRegion, Settings
+
+# The cubic may change a measured curvature by this share, and so never its sign.
+_MAX_SHIFT = 0.7
+# A first step sees mostly the highest curvatures. The others are taken to be this share of it.
+_BLIND_SIZING = 0.5
+# The first Hessian is a guess. This many updates may shrink all of it, not just one direction.
+_SIZING_UPDATES = 6
+# This many may rescale the part of it that no step has explored, while it has so many directions.
+_RESCALING_UPDATES, _UNEXPLORED = 30, 5
+# Along a step that counts for this, the cubic changes the curvature by at most this share.
+_QUADRATIC = 0.1
+
+
+def with_secant(
+    region: DescentRegion, other: Evaluation, task: Task, how: Settings
+) -> DescentRegion:
+    """With the Hessians updated from the slopes at the centre and at another point."""
+    models, frame, ends = region.models, region.frame, (region.centre, other)
+    here, there = (slopes_of(point, region.limits) * frame.scale for point in ends)
+    step, rises = (
+        region.step_to(other) / frame.scale,
+        region.changes_to([other])[0],
+    )
+    # At a wall the slopes tell which variables met it, but not the curvature here.
+    changes, walls = there - here, meets_wall(rises, here @ step, there @ step)
+    changes[walls] *= WALL * np.abs((here @ step)[walls] / (there @ step)[walls])[:, None]
+
+    hessians = models.hessians.copy()
+    for row in np.flatnonzero(np.isfinite(changes).all(axis=1) & ~models.is_refused):
+        hessian, change = hessians[row] * frame.squares, changes[row]
+        if row:
+            # A constraint may bend either way, but an objective seen to be convex stays so.
+            hessian = guarded_sr1(_sized(region, hessian, step, change), step, change)
+        elif how.guard_curvature and step @ change != 0:
+            shift = 0.0 if walls[0] else 6 * rises[0] - 3 * (here[0] + there[0]) @ step
+            hessian = _of_objective(region, hessian, step, change, shift, task, how)
+        else:
+            hessian = how.curvature(hessian, step, change)
+        if np.isfinite(hessian := hessian / frame.squares).all():
+            hessians[row] = hessian
+    is_early = models.n_updates < min(_RESCALING_UPDATES, task.continuous.sum() - _UNEXPLORED)
+    explored = (*models.explored, step * frame.scale) if is_early else models.explored
+    return region.with_models(
+        hessians=hessians, n_updates=models.n_updates + 1, explored=explored, is_blind=False
+    )
+
+
+def _of_objective(
+    region: DescentRegion,
+    hessian: Array,
+    step: Array,
+    change: Array,
+    shift: float,
+    task: Task,
+    how: Settings,
+) -> Array:
+    models = region.models
+    # The change gives the curvature halfway along the step. The cubic through both values and
+    # slopes shifts that to the centre, unless noise or rounding has swamped the values.
+    if (
+        abs(shift) > max(5e3 * models.rounding[0], 100 * region.errors[0])
+        and not models.is_doubted[0]
+    ):
+        change = change * (1 + np.clip(shift / (step @ change), -_MAX_SHIFT, _MAX_SHIFT))
+    measured, modelled = float(step @ change), float(step @ hessian @ step)
+    if not hessian.any() and measured > 0:
+        hessian = np.diag(task.continuous * _BLIND_SIZING * measured / (step @ step))
+    elif models.is_blind and modelled > 0:
+        hessian = hessian * (_BLIND_SIZING * abs(measured) / modelled)
+    elif modelled > 0:
+        hessian = _sized(region, hessian, step, change)
+    updated = convex_sr1(hessian, step, change, how.curvature)
+    # A step that met a wall says nothing of the other directions.
+    is_typical = abs(shift) <= _QUADRATIC * measured and np.isfinite(updated).all()
+    if is_typical and 0 < len(models.explored) == models.n_updates:
+        earlier = np.array(models.explored) / region.frame.scale
+        return with_guess_rescaled(updated, hessian, earlier, step, change)
+    return updated
+
+
+def _sized(region: DescentRegion, hessian: Array, step: Array, change: Array) -> Array:
+    # Not quite all the way, which would make SR1's denominator zero.
+    share = 1.2 * float(step @ change) / (float(step @ hessian @ step) or np.inf)
+    is_overrated = region.models.n_updates < _SIZING_UPDATES and 0 < share < 1
+    return hessian * max(share, 0.1) if is_overrated else hessian
