@@ -5,8 +5,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint, linprog, minimize
+from scipy.optimize import linprog
 
+from lago._core.planes import Planes
 from lago._core.records import EPSILON, Array, Mask
 from lago._problem.axes import Axis, CategoricalAxis, RealAxis
 from lago._problem.constraints import Constraints
@@ -168,10 +169,9 @@ class Polytope:
             shift = (self.e @ shares[0] - self.f) @ self.onto_equalities.T
             keep = np.eye(len(start)) - self.onto_equalities @ self.e[:, self.reals]
             room = self.h - self.g @ others - self.g[:, self.reals] @ (start - shift)
-            inside = LinearConstraint(self.g[:, self.reals] @ keep, -np.inf, room)
-            options = {"method": "SLSQP", "jac": True, "constraints": inside, "tol": 1e-16}
-            step = minimize(lambda s: (s @ s / 2, s), 0 * start, **options).x
-            shares[0, self.reals] = start - shift + keep @ step
+            inside = Planes.of(self.g[:, self.reals] @ keep, room - np.inf, room)
+            step = inside.nearest(0 * start)
+            shares[0, self.reals] = start - shift + (0 if step is None else keep @ step)
         return np.asarray(self.confined(self._placed(x[None], np.array([True]), shares))[0])
 
     def _shares(self, values: Array) -> Array:

@@ -52,7 +52,7 @@ def measured_noise(region: DescentRegion, task: Task) -> Script[DescentRegion]:
         region = evolve(region, spread=rises[0] / float(np.abs(step).max()))
     # Few values can be lucky, though not by a hundred: noise also falls with the values.
     known = region.models.noise
-    noise = np.maximum(noise, known / 2 * ((noise > known / 100) | (task.noise is not None)))
+    noise = np.maximum(noise, known / 2 * ((noise > known / 100) | isinstance(task.noise, float)))
     if region.refuted_at and (noise > 3 * known).any():
         # What was refuted by too fine a tolerance deserves another hearing.
         region = evolve(region, refuted_at=(np.inf,))

@@ -34,7 +34,10 @@ def verdict(region: DescentRegion, task: Task, is_crawling: bool = False) -> Scr
     if models.is_doubted.any() and not region.is_feasible:
         return _going_on(region.refusing(models.is_doubted))
     is_puzzling = len(region.refuted_at) > 1 or (region.failures and not region.is_feasible)
-    if not is_crawling and (n_fruitless or (is_puzzling and not models.noise.any())):
+    is_due = not is_crawling and (n_fruitless or (is_puzzling and not models.noise.any()))
+    # The surrogate takes for noise whatever it cannot follow, and that must excuse nothing.
+    is_guessed = models.noise[0] and not (region.n_noise_tests or isinstance(task.noise, float))
+    if is_due or (is_guessed and not region.is_swamped):
         region = yield from measured_noise(region, task)
     if region.is_swamped:
         return region.finished(Ending.ROUGH)
@@ -177,4 +180,4 @@ def _is_symmetric(region: DescentRegion, task: Task) -> bool:
     steps = steps[(np.abs(steps) > 1e-8).any(axis=1)]
     ways = steps / np.abs(steps).max(axis=1, keepdims=True, initial=0)
     n_allowed = min(len(ways), free.sum() - (region.limits.low == region.limits.high).sum())
-    return bool(ways.size and np.linalg.matrix_rank(ways, 1e-6) < n_allowed)
+    return bool(np.linalg.matrix_rank(ways, 1e-6) < n_allowed if ways.size else free.any())

@@ -135,8 +135,9 @@ def _with_norms(region: DescentRegion, task: Task) -> DescentRegion:
     if not len(region.norms):
         return region
     frame, limits, outputs = region.frame, region.limits, region.values[1:]
-    least = np.maximum(_NORM_DECAY * region.norms, 1e-9 * limits.scale[limits.n_linear :])
-    # An output whose slope vanishes is no farther from its limit for that.
     side = scales_at(frame.position(region.centre), task).max()
+    scale = limits.scale[limits.n_linear :]
+    least = np.clip(_NORM_DECAY * region.norms, 1e-9 * scale, 100 * scale / side)
+    # An output whose slope vanishes is no farther from its limit for that.
     least = np.maximum(least, np.abs(outputs - np.clip(outputs, *region.bounds)) / side)
     return evolve(region, norms=np.fmax(lengths_of(region.models.slopes[1:] * frame.scale), least))

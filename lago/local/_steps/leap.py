@@ -8,7 +8,7 @@ from lago.local._region import DescentRegion, Probes, Script
 from lago.local._steps.room import Room
 
 # So many accepted steps that have cut the value to this share, and have not shortened, show a wall.
-_N_STEPS, _FALL = 4, 0.01
+_N_STEPS, _FALL = 4, 0.15
 # A leap that lands on level ground is taken back to where the wall is this many times as high.
 _FOOT = 100
 
@@ -21,7 +21,7 @@ def is_on_wall(region: DescentRegion) -> bool:
     if not (0 < values[-1] < _FALL * values[0] and (values[1:] < 0.7 * values[:-1]).all()):
         return False
     lengths = np.linalg.norm(np.diff(region.steps_to(trail), axis=0), axis=1)
-    return bool(lengths[-2:].min() > 0.6 * lengths[:2].mean())
+    return bool(lengths[-2:].min() > 0.7 * lengths[:2].mean())
 
 
 def leap(region: DescentRegion, task: Task) -> Script[DescentRegion]:
