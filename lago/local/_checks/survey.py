@@ -17,8 +17,9 @@ from lago.local._steps.room import Room
 # In tolerances: the rise that a probe aims for, the least that will do, and the most: in a thorough
 # survey by values, whose parabolas must be exact, and in any.
 RISE, _VISIBLE, _STEEP, _TOO_STEEP = 30, 3, 500, 1e5
-# A probe is repeated up to so many times, each up to so many times as far out.
-_N_ATTEMPTS, _GROWTH = 8, 1000
+# A probe is repeated up to so many times, each up to so many times as far out, or at that share
+# of the longest.
+_N_ATTEMPTS, _GROWTH, _RESTART = 8, 1000, 1e-9
 # The longest probe as a share of a sensible box, and the longest first one as a share of the
 # variables, with noise and without.
 _LONGEST, _FIRST = 0.1, {True: 0.03, False: 1e-4}
@@ -115,6 +116,7 @@ def _visible(
     tilt = footing.left - footing.weights @ region.models.slopes @ footing.to_step
     (lengths, least, most), points = first_lengths(footing, ways), dict[int, Evaluation]()
     pending, rises = np.arange(len(ways)), np.full(len(ways), float(RISE))
+    short = long = np.full(len(ways), np.nan)
     for _ in range(_N_ATTEMPTS):
         steps = np.array([footing.either_way(lengths[i] * ways[i]) for i in pending])
         answers = yield Probes(steps, unit, wants_slopes=footing.has_slopes)
@@ -127,14 +129,18 @@ def _visible(
         stays = (before > _TOO_STEEP) & ((rises > before / 10) | (rises == 0))
         if (is_along & (stays | ((before == 0) & (rises > _TOO_STEEP))))[pending].any():
             return None
-        is_off = (rises <= _VISIBLE) | (is_along & (rises > too_steep))
-        # One that has gone from too little to too much, or back, rises faster than a parabola.
-        power = np.where((before - RISE) * (rises - RISE) < 0, 1 / 4, 1 / 2) * is_off
-        wanted = np.clip(lengths * np.clip((RISE / rises) ** power, 1e-12, _GROWTH), least, most)
+        is_faint, is_steep = rises <= _VISIBLE, is_along & (rises > too_steep)
+        short, long = np.where(is_faint, lengths, short), np.where(is_steep, lengths, long)
+        wanted = lengths * np.clip(np.sqrt(RISE / rises), 1e-12, _GROWTH)
+        # Where nothing at all shows, the models were far off. A wall is found by bisection.
+        wanted = np.maximum(wanted, _RESTART * most * (rises == 0))
+        middle = np.clip(wanted, short**0.6 * long**0.4, short**0.25 * long**0.75)
+        wanted = np.clip(np.where(np.isnan(middle), wanted, middle), least, most)
+        wanted = np.where(is_faint | is_steep, wanted, lengths)
         pending, lengths = np.flatnonzero(np.abs(np.log(wanted / lengths)) > 0.1), wanted
         if not len(pending):
             break
-    return tuple(points[i] for i in range(len(ways))), rises <= _VISIBLE
+    return tuple(points[i] for i in range(len(ways))), is_faint
 
 
 def parabolas(
