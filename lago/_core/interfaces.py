@@ -107,7 +107,7 @@ class Selector(ABC):
 
     @property
     def descends_first(self) -> bool:
-        """Whether a single `x0` with a gradient gets a whole descent before the initial design."""
+        """Whether a single `x0` gets a whole descent before the initial design."""
         return False
 
     @abstractmethod

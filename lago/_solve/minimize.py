@@ -69,8 +69,9 @@ def lago_minimize(
         acq_func: "EI" (the default), "PI", "LCB", "gp_hedge", a function of mean, deviation
             and best value, or "EIps" or "PIps", for which `func` returns (value, seconds).
         acq_optimizer: "sampling" turns off the gradient climb that "auto" and "lbfgs" use.
-        x0: A point or a list of points to evaluate first. With a gradient, a single point
-            gets a whole descent before the global search. pandas is matched by name.
+        x0: A point or a list of points to evaluate first. A single one gets a whole descent
+            before the global search; without a gradient, only if all dimensions are Real and there
+            is no `noise`. pandas is matched by name.
         y0: Their values, if known; they are then free.
         random_state: An integer, `RandomState` or `Generator` that fixes the run.
         verbose: Show progress on standard error.

@@ -134,9 +134,8 @@ class NewtonTrustRegion(TrustRegion):
 class DerivativeFreeTrustRegion(_Descending):
     """A trust region that needs values only. It is the default when there is no gradient.
 
-    The model is the quadratic through the nearest evaluations whose Hessian changes least, as in
-    Powell's methods, but distant points count for less. After a poor step it first fills a gap
-    among those points, if there is one.
+    The model is a polynomial through the nearest evaluations, of which distant ones count for less.
+    Where the errors of its slopes may cost more than a step gains, it probes them first.
     """
 
     @property
