@@ -171,6 +171,11 @@ def _with_head_start(region: DescentRegion, run: Run) -> DescentRegion:
 
 def _first_slopes(region: DescentRegion, task: Task, glances: bool) -> Script[DescentRegion]:
     """One value along each coordinate, for a guess that has no gradient."""
+    # A value that the user gave may have come from another version of the model.
+    if glances and region.centre.kind != "told":
+        region = yield from glance(region, task)
+    if region.ended:
+        return region
     room, centre = Room(region, _FIRST_PROBE * region.sides, task), region.centre
     steps = np.array([room.either_way(step) for step in room.to_step.T])
     answers = yield Probes(steps, abs(centre.value), may_fail=True)
@@ -182,11 +187,7 @@ def _first_slopes(region: DescentRegion, task: Task, glances: bool) -> Script[De
     region = region.with_models(slopes=((rises / np.square(steps).sum(axis=1)) @ steps)[None])
     spread = float(np.quantile(np.abs(rises[rises != 0]), 0.5, method="lower"))
     region = _blind(evolve(region, neighbours=points, spread=spread), task)
-    # A value that the user gave may have come from another version of the model.
-    if glances and centre.kind != "told":
-        region = yield from glance(region, task)
-    is_lower = rises.min() < 0 and not region.ended
-    return region.with_centre(points[rises.argmin()]) if is_lower else region
+    return region.with_centre(points[rises.argmin()]) if rises.min() < 0 else region
 
 
 def _blind(region: DescentRegion, task: Task) -> DescentRegion:

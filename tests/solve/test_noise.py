@@ -72,3 +72,22 @@ def test_in_a_small_budget_one_call_reveals_the_noise():
     with pytest.warns(LagoWarning, match="noisy or stepped"):
         result = lago_minimize(noisy(q, 0.1), SQUARE, n_calls=12, random_state=0)
     assert result.step_kinds.count("local") <= 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_call_keeps_a_noisy_guess_from_getting_a_descent(seed):
+    options = {"x0": [0.9] * 6, "n_calls": 12, "random_state": seed}
+    with pytest.warns(LagoWarning, match="noisy or stepped"):
+        result = lago_minimize(noisy(q, 0.1), [(0.0, 1.0)] * 6, **options)
+    assert result.step_kinds[:3] == ["initial", "local", "initial"]
+
+
+@pytest.mark.filterwarnings("ignore::lago.LagoWarning")
+@pytest.mark.parametrize("x0", [None, [0.9, 0.8]])
+def test_descents_leave_a_coarsely_stepped_objective_most_of_a_small_budget(x0):
+    runs = [
+        lago_minimize(lambda x: round(30 * q(x)), SQUARE, x0=x0, n_calls=25, random_state=seed)
+        for seed in range(5)
+    ]
+    assert all(result.fun == 0 for result in runs)
+    assert np.mean([result.step_kinds.count("local") for result in runs]) < 10

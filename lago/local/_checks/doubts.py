@@ -7,6 +7,7 @@ from lago._core.precision import lengths_of
 from lago._core.records import Evaluation, Task
 from lago.local._checks import script
 from lago.local._checks.audit import AGREEMENT, audit
+from lago.local._checks.noise import on_stairs
 from lago.local._checks.verdict import verdict
 from lago.local._models.outputs import slopes_of
 from lago.local._region import DescentRegion
@@ -27,6 +28,8 @@ def doubted(
 ) -> DescentRegion:
     """The region after a step, with any check that the latest steps call for."""
     models, move, failures = region.models, region.moves[-1], region.failures
+    if ended := on_stairs(region):
+        return ended
     if failures and _has_no_way_on(region):
         return script.started(verdict, region, task)
     if is_on_wall(region):

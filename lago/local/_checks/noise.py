@@ -57,14 +57,29 @@ def measured_noise(region: DescentRegion, task: Task) -> Script[DescentRegion]:
         # What was refuted by too fine a tolerance deserves another hearing.
         region = evolve(region, refuted_at=(np.inf,))
     region = _with_noise(evolve(region, n_noise_tests=region.n_noise_tests + 1), noise).under(task)
-    return region.finished(Ending.ROUGH) if region.is_swamped else region
+    return _ended_if_swamped(region) or region
 
 
 def glance(region: DescentRegion, task: Task) -> Script[DescentRegion]:
     """One value, which reveals heavy noise before a descent wastes a small budget on it."""
-    (point,) = yield Probes(_beside(region, task)[0][None], may_fail=True)
+    step, longest = _beside(region, task)
+    (point,) = yield Probes(step[None], may_fail=True)
+    if region.is_alone and point.value == region.centre.value:
+        # Few digits are no obstacle to a descent, but steps as coarse as this are.
+        (point,) = yield Probes(longest / _GROWTH * step[None], may_fail=True)
+        return region.finished(Ending.FLAT) if point.value == region.centre.value else region
     # The models do without the value: faint noise would pass for a slope.
     return region if point.failed else _if_swamped(region, point) or region
+
+
+def on_stairs(region: DescentRegion) -> DescentRegion | None:
+    """The region ended, if steps have left the value as it was, and all other changes are large."""
+    ties = [move.gain == 0 and move.promise > SLACK * region.tolerance for move in region.moves]
+    if not (ties[-1] and sum(ties) > 1 and region.models.is_fitted[0]):
+        return None
+    changes, noise = np.abs(region.changes_to(region.neighbours)[:, 0]), region.models.noise.copy()
+    noise[0] = changes[changes > 0].min(initial=region.height) / 2
+    return _ended_if_swamped(_with_noise(region, noise))
 
 
 def _beside(region: DescentRegion, task: Task) -> tuple[Array, float]:
@@ -96,10 +111,12 @@ def _if_swamped(region: DescentRegion, point: Evaluation) -> DescentRegion | Non
     """The region ended, if one value shows heavy noise that no steepness may explain."""
     change, noise = abs(point.value - region.centre.value), region.models.noise.copy()
     expected = abs(region.models.changes(region.step_to(point))[0])
-    noise[0] = change * (100 * expected < change < 10 * region.height)
-    return (
-        noisy.finished(Ending.ROUGH) if (noisy := _with_noise(region, noise)).is_swamped else None
-    )
+    noise[0] = change * (100 * expected < change < 10 * (region.height or abs(region.centre.value)))
+    return _ended_if_swamped(_with_noise(region, noise))
+
+
+def _ended_if_swamped(region: DescentRegion) -> DescentRegion | None:
+    return region.finished(Ending.ROUGH) if region.is_swamped else None
 
 
 def _with_noise(region: DescentRegion, noise: Array) -> DescentRegion:
