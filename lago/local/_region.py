@@ -106,7 +106,7 @@ class DescentRegion(Region):
     sides: Array  # Of a sensible box
     spread: float  # A typical difference between values far apart
     is_alone: bool = False  # It started from the user's guess, before any other point was known.
-    known_minima: tuple[float, ...] = ()
+    known_minima: tuple[Evaluation, ...] = ()
     precision: Array | float = 0.0  # A step that is not worth taking, if that is more than rounding
 
     # What the steps have shown.
@@ -213,10 +213,10 @@ class DescentRegion(Region):
         return bool(weights @ self.errors > 1e4 * weights @ self.models.rounding)
 
     @property
-    def has_twin(self) -> bool:
-        """Whether an earlier minimum has the centre's value."""
+    def twins(self) -> list[Evaluation]:
+        """The earlier minima that have the centre's value."""
         margin = 10 * self.tolerance + 1e-20 * self.height
-        return any(abs(value - self.centre.value) <= margin for value in self.known_minima)
+        return [e for e in self.known_minima if abs(e.value - self.centre.value) <= margin]
 
     @cached_property
     def is_feasible(self) -> bool:

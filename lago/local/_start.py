@@ -43,8 +43,8 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
     if run.is_gradient_wrong and how.uses_limits:
         region = region.with_models(slopes=0 * region.models.slopes)
         region = region.refusing(np.arange(len(noise)) == 0)
-    ends = [d.centre for d in run.descents if d.report.ending is Ending.CONVERGED]
-    region = evolve(region, spread=run.spread, known_minima=tuple(run.values[ends]))
+    ends = [run.history[d.centre] for d in run.descents if d.report.ending is Ending.CONVERGED]
+    region = evolve(region, spread=run.spread, known_minima=tuple(ends))
     region = evolve(region, is_alone=run.guess is not None)
     if is_fit or region.models.is_fitted.any():
         region = evolve(region, neighbours=tuple(e for e in run.history if not e.failed))

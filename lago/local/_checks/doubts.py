@@ -108,4 +108,6 @@ def _crawls(region: DescentRegion, task: Task) -> bool:
     size = min(abs(region.merit), region.height)
     if region.is_sliding and region.failed:
         return sum(gains) < _NEXT_TO_NOTHING**4 * size  # Along failures, all steps are slow.
-    return 0.1 * sum(gains) < sum(gains[n // 2 :]) and sum(gains) < _NEXT_TO_NOTHING * size
+    is_steady = 0.1 * sum(gains) < sum(gains[n // 2 :])
+    is_short = np.median([move.length for move in region.moves[-n:]]) < _SHORT * region.sides.max()
+    return bool(is_steady and is_short and sum(gains) < _NEXT_TO_NOTHING * size)

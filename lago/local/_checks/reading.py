@@ -99,7 +99,7 @@ def converged(footing: Footing) -> DescentRegion:
     bends, axes = np.linalg.eigh(basis.T @ (hessian / roots / roots[:, None]) @ basis)
     shares, is_flat = (basis @ axes) ** 2, bends < _FLAT
     widths = np.sqrt(20 * footing.tolerance * shares[:, ~is_flat] @ (1 / bends[~is_flat])) / roots
-    is_endless = (shares @ is_flat > _INVOLVED) | (region.has_twin and len(roots) > MAX_TWINS)
+    is_endless = (shares @ is_flat > _INVOLVED) | (len(roots) > MAX_TWINS and bool(region.twins))
     blur = np.minimum(footing.to_step @ np.where(is_endless, 1e200, widths), 1.0)
     # Of a value next to 0, steps too short to take may leave any share.
     unseen = min(abs(region.centre.value), float(np.square(SLACK * FINEST * roots).sum()))

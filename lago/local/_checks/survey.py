@@ -122,8 +122,11 @@ def _visible(
         answers = yield Probes(steps, unit, wants_slopes=footing.has_slopes)
         points |= dict(zip(pending.tolist(), answers, strict=True))
         changes, before = region.changes_to(answers), rises.copy()
-        rise = np.abs(changes @ footing.weights + footing.in_ball(steps) @ tilt)
-        rise = np.maximum(rise, np.abs(changes[:, 0]) * ~is_along[pending]) / unit
+        rise = changes @ footing.weights + footing.in_ball(steps) @ tilt
+        # On a slope, probes as short as a minimum asks for would show no curvature.
+        is_falling = (rise < -too_steep * unit)[is_along[pending]].any()
+        too_steep = np.inf if is_falling else too_steep
+        rise = np.maximum(np.abs(rise), np.abs(changes[:, 0]) * ~is_along[pending]) / unit
         rises[pending] = np.where(np.isnan(rise), np.inf, rise)
         # Noise does not shrink with the probe, and a staircase goes from nothing to far too much.
         stays = (before > _TOO_STEEP) & ((rises > before / 10) | (rises == 0))

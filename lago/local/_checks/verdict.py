@@ -24,6 +24,8 @@ _N_SURVEYS = 3
 _VALLEY = 100
 # A gain of this many tolerances is let go, once a step has tried for it in vain.
 _TRIED = 5
+# As a share of the variables: a minimum this near, and of the same value, is the same.
+_SAME = 1e-6
 
 
 def verdict(region: DescentRegion, task: Task, is_crawling: bool = False) -> Script[DescentRegion]:
@@ -47,8 +49,10 @@ def verdict(region: DescentRegion, task: Task, is_crawling: bool = False) -> Scr
     footing = Footing(region, task)
     if models.residuals and region.centre.value <= 10 * region.cancellation:
         return reading.converged(footing)  # A perfect fit
+    if (np.abs(region.steps_to(region.twins)) <= _SAME * region.scales).all(axis=1).any():
+        return reading.converged(footing).reporting(blur=0.0)  # It has had its verdict.
     # A flat valley may join it to an earlier minimum of the same value.
-    is_twin = region.has_twin and len(footing.left) <= reading.MAX_TWINS
+    is_twin = bool(region.twins) and len(footing.left) <= reading.MAX_TWINS
     is_thorough = bool(region.refuted_at) or is_crawling or is_twin or _is_symmetric(region, task)
     axes, leaves = np.ones(len(footing.left), dtype=bool), np.ones(len(footing.forces), dtype=bool)
     if footing.has_slopes:
