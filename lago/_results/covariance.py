@@ -116,6 +116,11 @@ def _jacobian(centre: Evaluation, run: Run) -> tuple[Array | None, bool]:
         least = n_errors * np.linalg.norm(residuals) / len(residuals) ** 0.5
         return (e for e in near if np.linalg.norm(np.asarray(e.residuals) - residuals) > least)
 
+    # A descent that ended by values alone has left the last Jacobian just beside its centre.
+    sloped = next((e for e in near if e.residual_jacobian is not None), None)
+    is_lacking = centre.residual_jacobian is None and not run.is_gradient_wrong
+    if is_lacking and sloped and sloped not in beyond(_WIDE):
+        centre = evolve(centre, residual_jacobian=sloped.residual_jacobian)
     is_noisy = noise > SLACK * EPSILON * centre.value
     jacobian = slopes_at(centre, beyond(_NEAR), task, noise) if is_noisy else None
     jacobian = slopes_at(centre, near, task, noise) if jacobian is None else jacobian

@@ -120,7 +120,7 @@ class DescentRegion(Region):
     n_breaches: int = 0  # Steps in a row over which some output's slopes cannot be right
     vouched_at: float = np.inf  # The length of the last step whose slopes an audit upheld
     n_noise_tests: int = 0
-    refuted_at: tuple[float, ...] = ()  # The centre's value at each verdict so far
+    refuted_at: tuple[float, ...] = ()  # The centre's value at each verdict so far; inf if void
 
     @property
     def gradient(self) -> Array:

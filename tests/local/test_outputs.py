@@ -146,3 +146,10 @@ def test_a_constraint_that_reports_only_its_excess_is_followed():
     limit = NonlinearConstraint(lambda x: sags(x)[0], 0, LIMITS[0])
     best = minimize(weight, X0, bounds=BOX, constraints=limit, tol=1e-14)
     assert result.success and result.fun == pytest.approx(best.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_few_printed_digits_cast_no_blame_on_the_jacobian_of_a_limit_that_is_idle(seed):
+    limits = [LIMITS[0], np.random.default_rng(seed).uniform(4, 9)]
+    result, warned = solved(outputs=lambda x: np.round(sags(x), 4 + seed % 2), limits=limits)
+    assert result.converged and not any("Jacobian" in text for text in warned), warned

@@ -2,8 +2,15 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint, least_squares, rosen, rosen_der
-from support import DECAY_BEST, DECAY_BOX, central_differences, decay_residuals, until_converged
+from scipy.optimize import LinearConstraint, NonlinearConstraint, least_squares, rosen, rosen_der
+from support import (
+    DECAY_BEST,
+    DECAY_BOX,
+    central_differences,
+    decay_gradient,
+    decay_residuals,
+    until_converged,
+)
 
 from lago import lago_least_squares, lago_minimize
 
@@ -164,3 +171,39 @@ def test_a_guess_without_a_gradient_gets_its_descent_before_any_design():
     result = until_converged(lambda x: 1 + rosen(x), [(-30.0, 40.0)] * 2, x0=[-1.2, 1.0])
     assert result.converged and set(result.step_kinds[1:-1]) == {"local"}
     assert np.abs(rosen_der(result.x)).max() < 1e-5 and result.nfev < 200
+
+
+@pytest.mark.parametrize("jac", [None, "2-point", lambda x: 2 * (x - np.array([0.5, 0.2, 0.3]))])
+@pytest.mark.parametrize(
+    "redundant",
+    [
+        lambda x: np.exp(x.sum()) - np.e,
+        lambda x: (x[0] + x[1]) ** 2 - x[0] ** 2 - 2 * x[0] * x[1] - x[1] ** 2,
+    ],
+    ids=["follows from the linear one", "holds everywhere"],
+)
+def test_a_constraint_that_only_rounding_moves_holds_no_point(jac, redundant):
+    limits = [LinearConstraint(np.ones(3), 1, 1), NonlinearConstraint(redundant, 0, 0)]
+    options = {"jac": jac, "constraints": limits, "constraint_tol": 1e-12, "x0": [1.3, -0.7, 0.4]}
+    result = until_converged(
+        lambda x: 1 + np.square(x - np.array([0.5, 0.2, 0.3])).sum(), [(-2.0, 2.5)] * 3, **options
+    )
+    assert result.converged and result.fun == pytest.approx(1, abs=1e-10)
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_a_saddle_in_a_corner_of_the_box_is_no_minimum(has_gradient):
+    hessian = np.array([[2.0, -5], [-5, 2]])
+    options = {"jac": (lambda x: hessian @ x) if has_gradient else None, "x0": [0.0, 0.0]}
+    result = until_converged(lambda x: 1 + x @ hessian @ x / 2, [(0.0, 1.0)] * 2, **options)
+    assert claims(result) == pytest.approx([-2, -2])
+
+
+def test_a_curved_flat_valley_gets_its_verdict_soon():
+    def both(p):
+        residuals = decay_residuals([p[0] * p[3], p[1], p[2]])
+        slopes = decay_gradient([p[0] * p[3], p[1], p[2]])
+        return residuals @ residuals, np.append(slopes * [p[3], 1, 1], slopes[0] * p[0])
+
+    result = until_converged(both, [*DECAY_BOX, (0.2, 4.0)], jac=True, x0=[1.0, 2.0, 0.0, 1.0])
+    assert result.converged and result.fun == pytest.approx(DECAY_BEST) and result.nfev < 50

@@ -94,3 +94,17 @@ def test_a_finite_error_holds_beside_those_that_ill_conditioning_hides():
     is_finite = np.isfinite(result.standard_errors)
     assert not is_finite.all()
     np.testing.assert_allclose(result.standard_errors[is_finite], exact[is_finite], rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::lago.LagoWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_descent_that_ends_by_values_alone_keeps_its_last_jacobian(seed):
+    """The ripple is a solver's error, which the Jacobian does not follow."""
+
+    def both(p):
+        return DECAY(p) + 1e-6 * np.sin(300 * sum(p) + DECAY.times), DECAY.jac(p)
+
+    x0 = list(np.random.default_rng(seed).uniform(0.6, 1.4, 3) * TRUTH)
+    result = fit(both, True, BOX, x0=x0, callback=lambda result: result.converged)
+    theirs = curve_fit(model, DECAY.times, DECAY.data, TRUTH)[1]
+    np.testing.assert_allclose(result.standard_errors**2, theirs.diagonal(), rtol=1e-2)

@@ -67,22 +67,27 @@ def inquiry(
     terms = lengths_of(region.models.slopes[is_suspect, None] * steps)
     needed = np.nan_to_num(_VISIBLE * region.errors[is_suspect, None] / terms, posinf=1.0)
     steps *= np.clip(needed.max(axis=0), 0.1, _LONGEST / _LINEAR)[:, None]
-    firsts = yield Probes(np.array([room.either_way(step) for step in steps]), gain)
+    firsts = yield Probes(
+        np.array([room.either_way(step) for step in steps]), gain, wants_slopes=True
+    )
     _, steps, slopes, bends = yield from parabolas(room, firsts, gain)
+    there = np.array([slopes_of(e, region.limits) @ s for e, s in zip(firsts, steps, strict=True)])
+    # Across a kink a true slope lies between the secants on either side, or else, where the probes
+    # keep to one side, is the one that is given there.
+    leeway = np.fmax(0.55 * np.abs(bends), np.abs(there - steps @ region.models.slopes.T))
     for row in np.flatnonzero(is_trusted).tolist():
-        region = _judged(region, row, steps, slopes[:, row], bends[:, row])
+        region = _judged(region, row, steps, slopes[:, row], leeway[:, row])
     return region
 
 
 def _judged(
-    region: DescentRegion, row: int, steps: Array, true: Array, bends: Array
+    region: DescentRegion, row: int, steps: Array, true: Array, leeway: Array
 ) -> DescentRegion:
     """With any flaw that an output's `true` slopes over these steps reveal in the given ones."""
     slopes, error = region.models.slopes[row], region.errors[row]
     given, only = steps @ slopes, np.arange(len(region.values)) == row
     sizes = np.max([lengths_of(steps * slopes), np.abs(true), np.abs(given)], axis=0) + 1e-300
-    # A true slope lies between the secants on either side, even across a kink.
-    errors = np.abs(true - given) - 0.55 * np.abs(bends) - 5 * error
+    errors = np.abs(true - given) - leeway - 5 * error
     if not (errors > AGREEMENT / 2 * sizes).any():
         return region
     factor = float((true / sizes) @ (given / sizes) / (np.square(given / sizes).sum() or np.inf))

@@ -29,6 +29,7 @@ class Footing(Room):
     def __init__(self, region: DescentRegion, task: Task) -> None:
         super().__init__(region, region.frame.sizes(region.centre), task)
         planes, slopes, m = self.planes, region.models.slopes @ self.to_step, len(region.norms)
+        slopes[~np.isfinite(slopes).all(axis=1)] = 0  # Of a fit that has failed
         lengths = np.where((lengths := lengths_of(slopes[1:])) > 0, lengths, 1.0)
         normals = np.vstack([slopes[1:] / lengths[:, None], planes.normals, self.edges])
         low, high = ((side - region.values[1:]) / lengths for side in region.bounds)
@@ -43,7 +44,10 @@ class Footing(Room):
 
         self.normals = (signs := np.where(sides, -1.0, 1.0))[:, None] * normals[rows]
         self.is_known, self.is_equality = rows >= m, is_equality[rows]
-        self.forces, self.left = balance(self.normals, slopes[0])
+        # Huge forces on the slight difference between dependent limits would balance anything.
+        unseen = null_space(self.normals, _SAME)
+        self.forces = balance(self.normals - self.normals @ unseen @ unseen.T, slopes[0])[0]
+        self.left = slopes[0] + self.forces @ self.normals
         self.holds = (self.forces > 0) | self.is_equality
         gaps = np.where(sides, below[rows], above[rows])
         self.slack = float(self.forces @ np.maximum(gaps - blur[rows], 0))

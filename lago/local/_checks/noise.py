@@ -95,7 +95,10 @@ def _beside(region: DescentRegion, task: Task) -> tuple[Array, float]:
 
 def _n_tied(region: DescentRegion, point: Evaluation) -> float:
     """Infinite if an output that matters stays put, and else how many residuals do, if many."""
-    if (region.changes_to([point])[0, region.weights != 0] == 0).any():
+    models = region.models
+    should_move = np.abs(models.slopes @ region.step_to(point)) > 100 * models.rounding
+    matters = (region.weights != 0) | (should_move & ~models.is_fitted)
+    if (region.changes_to([point])[0, matters] == 0).any():
         return np.inf
     ties = np.zeros(1) if point.residuals is None else point.residuals == region.centre.residuals
     return float(ties.sum() * (ties.mean() > 1 / 3))

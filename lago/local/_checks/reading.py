@@ -16,6 +16,8 @@ _RESOLVED, _FLAT, _INVOLVED = 0.05, 1e-6, 1e-4
 _FARTHER, _SMOOTH = 6, 15
 # With more variables, telling a flat valley from a mirror image is not worth a survey.
 MAX_TWINS = 12
+# As a share of the objective's scale: a tolerance that would let anything pass.
+_COARSE = 0.01
 
 
 def bottom(footing: Footing, found: Survey, tolerance: float) -> tuple[bool, bool, Array]:
@@ -81,18 +83,31 @@ def is_smooth(footing: Footing, found: Survey) -> Script[bool]:
     return bool((rise >= _SMOOTH * (t / _FARTHER) ** 2 * bends[i] / 2).all())
 
 
-def across_flats(footing: Footing, found: Survey) -> Probes:
-    """Probes from far along the flat directions, which another variable may have switched off."""
+def across(footing: Footing, found: Survey) -> Script[Points]:
+    """Probes for what only several variables can gain together, and no single one shows.
+
+    They go far along the flat directions, which another variable may have switched off, and away
+    from all the limits that nothing presses against.
+    """
     flats, others = found.steps[found.is_flat], found.steps[~found.is_flat].sum(axis=0)
     signs = [np.ones(len(flats)), -np.ones(len(flats)), (-1.0) ** np.arange(len(flats))]
-    steps = [0.7 * sign @ flats + side * others for sign in signs for side in (1, -1)]
+    steps = [0.7 * sign @ flats + side * others for sign in signs for side in (1, -1) if len(flats)]
+    # One value away from a limit cannot tell a slope from a curvature.
+    is_firm = footing.holds if footing.has_slopes else footing.is_equality
+    if (is_loose := ~np.append(is_firm, True)[found.sides]).sum() > 1:
+        steps.append(found.steps[is_loose].sum(axis=0))
+    if not steps:
+        return ()
     steps = [footing.permitted(footing.nearest(step)) for step in steps]
-    return Probes(np.unique(steps, axis=0), footing.tolerance, wants_slopes=footing.has_slopes)
+    return (yield Probes(np.unique(steps, axis=0), footing.tolerance, footing.has_slopes))
 
 
 def converged(footing: Footing) -> DescentRegion:
     """The region ended, with the half-widths of what lies within a few tolerances of the centre."""
     region, hessian = footing.region, np.nan_to_num(footing.hessian, posinf=0, neginf=0)
+    fall = np.abs(region.gradient) @ footing.extents
+    if footing.tolerance > _COARSE * (region.height + abs(region.centre.value) + fall) > 0:
+        return region.finished(Ending.ROUGH)
     roots = np.sqrt(np.abs(hessian.diagonal()))
     roots = np.maximum(roots, 1e-12 * roots.max() + 1e-150)
     basis = np.linalg.qr(footing.along(footing.holds) * roots[:, None])[0]

@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 
 from lago._core.records import Array, Evaluation, Indices, Mask
 from lago.local._checks.footing import Footing
-from lago.local._models.learning import with_rounding
+from lago.local._models.learning import with_rounding, without_inert_slopes
 from lago.local._models.outputs import slopes_of
 from lago.local._region import DescentRegion, Probes, Script
 from lago.local._steps.room import Room
@@ -90,7 +90,8 @@ def survey(
     if footing.has_slopes:
         turns = np.array([slopes_of(e, region.limits) for e in points]) - region.models.slopes
         slopes, bends = steps @ region.models.slopes.T, np.einsum("id,jod->oij", steps, turns)
-        off = np.abs(rises - slopes - bends[:, own, own].T / 2) - 0.2 * np.abs(bends[:, own, own].T)
+        # A quartic, as along a curved valley, is off by a quarter of its bend.
+        off = np.abs(rises - slopes - bends[:, own, own].T / 2) - 0.3 * np.abs(bends[:, own, own].T)
         bends = (bends + bends.swapaxes(1, 2)) / 2
         return Survey(points, steps, sides, is_flat, sides < 0, slopes, bends, np.maximum(off, 0))
 
@@ -195,8 +196,10 @@ def adopted(footing: Footing, found: Survey) -> DescentRegion:
     # Measured and guessed terms need not fit together, so the two groups are uncoupled.
     hessians = dual @ bends @ dual.T + rest @ np.nan_to_num(models.hessians) @ rest.T
     region = region.with_models(hessians=hessians, correction=None, is_blind=False)
+    region = evolve(region, neighbours=found.points)
     if not footing.has_slopes:
         slopes = found.slopes.T @ dual.T + np.nan_to_num(models.slopes) @ rest.T
         region = region.refusing(models.is_doubted | footing.task.has_probes)
-        region = with_rounding(region.with_models(slopes=slopes), footing.task)
-    return evolve(region, neighbours=found.points)
+        region = without_inert_slopes(region.with_models(slopes=slopes))
+        region = with_rounding(region, footing.task)
+    return region

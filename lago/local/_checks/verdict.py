@@ -99,6 +99,7 @@ def _surveyed(
             return region.finished(Ending.ROUGH if region.report.noise else Ending.FLAT)
 
         footing = Footing(adopted(footing, found), task)
+        leaves = np.ones(len(footing.forces), dtype=bool)
         tolerance = footing.tolerance * (_TRIED if _n_fruitless(region) else 1)
         is_minimum, is_resolved, way = reading.bottom(footing, found, tolerance)
         if _n_fruitless(region) and not (is_minimum and is_resolved):
@@ -113,10 +114,9 @@ def _surveyed(
     if not (is_apt and (footing.has_slopes or (yield from reading.is_smooth(footing, found)))):
         is_known = is_apt and bool(region.refuted_at)
         return region.finished(Ending.KINKED) if is_known else _refuted(footing, found, way)
-    if found.is_flat.any():
-        found = evolve(found, points=(yield reading.across_flats(footing, found)))
-        if reading.lowest(footing, found.points)[1] > footing.tolerance:
-            return _refuted(footing, found, way)
+    points = yield from reading.across(before, found)
+    if points and reading.lowest(footing, points)[1] > footing.tolerance:
+        return _refuted(footing, evolve(found, points=points), way)
     return reading.converged(footing)
 
 
@@ -145,7 +145,8 @@ def _refuted(footing: Footing, found: Survey, way: Array) -> DescentRegion:
 
 def _afresh(region: DescentRegion) -> DescentRegion:
     """Short of the limits with no step left, the models may be at fault."""
-    fresh = region.with_models(hessians=np.zeros_like(region.models.hessians), n_updates=0)
+    hessians = np.zeros_like(region.models.hessians)
+    fresh = region.with_models(hessians=hessians, n_updates=0, explored=())
     radius = 0.01 * float(region.frame.sizes(region.centre).max())
     return evolve(_going_on(fresh), radius=max(radius, region.radius * bool(region.n_idle)))
 
@@ -163,6 +164,8 @@ def _dead_end(region: DescentRegion) -> Ending | None:
     """Why no verdict is worth its evaluations, if that is so."""
     if region.plan and region.plan.is_at_failures:
         return Ending.BLOCKED
+    if not np.isfinite(region.models.slopes[~region.models.is_fitted]).all():
+        return Ending.STALLED
     steepest = np.abs(region.hessian).max() + np.abs(region.gradient).max()
     if region.models.residuals and steepest <= region.tolerance < region.centre.value:
         return Ending.FLAT
@@ -178,7 +181,8 @@ def _is_symmetric(region: DescentRegion, task: Task) -> bool:
     """Whether symmetry has kept the steps from a guess in a subspace, where saddles attract."""
     if not region.is_alone or region.models.is_fitted.any():
         return False
-    free = task.continuous & (region.centre.x > 0) & (region.centre.x < 1)
+    is_inside = (region.centre.x > 0) & (region.centre.x < 1)
+    free = task.continuous & (is_inside | (not region.gradient.any()))
     steps = (region.steps_to(region.neighbours) / region.frame.sizes(region.centre))[:, free]
     # Rounding breaks the symmetry of the very shortest steps.
     steps = steps[(np.abs(steps) > 1e-8).any(axis=1)]

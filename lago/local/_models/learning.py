@@ -78,6 +78,7 @@ def refreshed(region: DescentRegion, task: Task, how: Settings) -> DescentRegion
     # A new shape would open new gaps.
     if residuals and not region.n_fills and (len(near) >= c or not is_fitted[0]):
         region = shaped_by(region, np.sqrt(gauss.diagonal()), task)
+    region = without_inert_slopes(region)
     return _with_norms(with_rounding(region, task, is_measured=not is_fitted[0]), task)
 
 
@@ -117,6 +118,26 @@ def _fit(region: DescentRegion, points: Sequence[Evaluation], rows: Mask, task: 
     beyond = new.beyond and evolve(new.beyond, metric=back @ new.beyond.metric)
     errors = None if new.slope_errors is None else back @ new.slope_errors
     return fitted.Fit(new.slopes @ back.T, back @ new.hessians @ back.T, beyond, errors)
+
+
+def without_inert_slopes(region: DescentRegion) -> DescentRegion:
+    """A constraint that only rounding moves, as one that follows from linear ones, has no slope.
+
+    Its changes are tiny, and have only a few bits, which those of one in tiny units have not.
+    """
+    if not (len(region.norms) and region.neighbours):
+        return region
+    models, changes = region.models, region.changes_to(region.neighbours)
+    sizes = np.maximum(np.abs(region.values), 1)
+    is_rounding = (np.abs(changes) < 1e-12 * sizes) & (np.frexp(changes)[0] * 2**12 % 1 == 0)
+    is_faint = np.abs(models.slopes) @ region.frame.sizes(region.centre) < 1e-6 * sizes
+    moves = ~(is_rounding.all(axis=0) & (models.is_fitted | is_faint))[:, None]
+    moves[0] = True
+    slopes, hessians = (
+        np.where(moves, models.slopes, 0),
+        np.where(moves[:, None], models.hessians, 0),
+    )
+    return region.with_models(slopes=slopes, hessians=hessians)
 
 
 def with_rounding(region: DescentRegion, task: Task, is_measured: bool = True) -> DescentRegion:
