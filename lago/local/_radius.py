@@ -94,9 +94,8 @@ def retreated(region: DescentRegion, trial: Evaluation, task: Task) -> DescentRe
 def shaped_by(region: DescentRegion, columns: Array, task: Task) -> DescentRegion:
     """A fit's region with the same volume, in the shape that these lengths of its columns ask."""
     # A box says nothing of the scale of a parameter that is tiny, and matters all the same.
-    lengths = (
-        np.abs(region.frame.position(region.centre)) + abs(region.centre.value) ** 0.5 / columns
-    )
+    centre = region.centre
+    lengths = np.abs(region.frame.position(centre)) + abs(centre.value) ** 0.5 / columns
     sides = np.fmin(region.sides, 1e4 * lengths + 1e-140)
     columns, extents = columns * sides, region.radius * region.frame.scale
     if not 0 < columns.max() < np.inf:

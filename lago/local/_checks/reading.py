@@ -72,11 +72,8 @@ def is_smooth(footing: Footing, found: Survey) -> Script[bool]:
     if not (is_visible := (bends > 6 * footing.tolerance) & found.is_bent).any():
         return True
     i = (is_visible * bends / np.square(footing.in_ball(found.steps)).sum(axis=1)).argmax()
-    sides = (
-        t * found.steps[i] * min(footing.reach(t * found.steps[i]), 1)
-        for t in (_FARTHER, -_FARTHER)
-    )
-    step = footing.permitted(max(sides, key=np.linalg.norm))
+    sides = (t * found.steps[i] for t in (_FARTHER, -_FARTHER))
+    step = footing.permitted(max((s * min(footing.reach(s), 1) for s in sides), key=np.linalg.norm))
     points = yield Probes(step[None], footing.tolerance)
     t = footing.multiples(points, found.steps[[i]])
     rise = (footing.region.changes_to(points) - t * found.slopes[i]) @ footing.weights

@@ -71,11 +71,8 @@ def first_lengths(footing: Footing, ways: Array) -> tuple[Array, Array, Array]:
     least = np.minimum(100 / np.abs(ways / region.shortest(footing.task)).max(axis=1), most)
     # A curvature that is too high costs a repeat, but one too low would go unnoticed.
     first = np.sqrt(2 * RISE * footing.tolerance / np.abs((z @ footing.hessian * z).sum(axis=1)))
-    return (
-        np.clip(np.fmin(first, _FIRST[bool(region.models.noise.any())]), least, most),
-        least,
-        most,
-    )
+    first = np.fmin(first, _FIRST[bool(region.models.noise.any())])
+    return np.clip(first, least, most), least, most
 
 
 def survey(

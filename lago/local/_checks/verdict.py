@@ -79,52 +79,56 @@ def is_proven(region: DescentRegion, task: Task) -> bool:
 
 
 def _surveyed(
-    footing: Footing, axes: Mask, leaves: Mask, is_thorough: bool
+    before: Footing, axes: Mask, leaves: Mask, is_thorough: bool, n_left: int = _N_SURVEYS
 ) -> Script[DescentRegion]:
-    task = footing.task
-    for _ in range(_N_SURVEYS):
-        region, unit, before = footing.region, footing.tolerance, footing
-        ways, sides = directions(footing, axes, leaves | (not footing.has_slopes))
-        if not len(ways):
-            return reading.converged(footing)
-        if (found := (yield from survey(footing, ways, sides, is_thorough))) is None:
-            return (yield from verdict(_going_on(region), task))
-        off = np.where(footing.matters, np.abs(found.mismatches * footing.weights), 0)
-        if (is_suspect := ~(np.atleast_2d(off) <= 10 * unit).all(axis=0)).any():
-            step = found.steps[np.nan_to_num(off).max(axis=1).argmax()]
-            return (yield from _inquired(region, task, step, is_suspect))
-        if not np.isfinite(found.slopes[:, footing.matters]).all() or np.isinf(found.bends).any():
-            return region.finished(Ending.STALLED)
-        if found.is_flat.all() and axes.all() and not footing.holds.any():
-            return region.finished(Ending.ROUGH if region.report.noise else Ending.FLAT)
+    """The verdict by a survey along the coordinates `axes`, and away from the sides `leaves`."""
+    region, task = before.region, before.task
+    ways, sides = directions(before, axes, leaves | (not before.has_slopes))
+    if not len(ways):
+        return reading.converged(before)
+    if (found := (yield from survey(before, ways, sides, is_thorough))) is None:
+        return (yield from verdict(_going_on(region), task))
+    if inquired := (yield from _if_slopes_are_belied(before, found)):
+        return inquired
+    if not np.isfinite(found.slopes[:, before.matters]).all() or np.isinf(found.bends).any():
+        return region.finished(Ending.STALLED)
+    if found.is_flat.all() and axes.all() and not before.holds.any():
+        return region.finished(Ending.ROUGH if region.report.noise else Ending.FLAT)
 
-        footing = Footing(adopted(footing, found), task)
-        leaves = np.ones(len(footing.forces), dtype=bool)
-        tolerance = footing.tolerance * (_TRIED if _n_fruitless(region) else 1)
-        is_minimum, is_resolved, way = reading.bottom(footing, found, tolerance)
-        if _n_fruitless(region) and not (is_minimum and is_resolved):
-            is_minimum = is_resolved = yield from reading.is_vain(footing, way, tolerance)
-        if not is_minimum or reading.lowest(before, found.points)[1] > footing.tolerance:
-            return _refuted(footing, found, way)
-        # The probes' lengths came from the tolerance, and that from slopes that were guessed.
-        if (is_apt := footing.tolerance >= unit / 100) and is_resolved:
-            break
+    # What was measured takes the models' place, and may change which limits hold.
+    after, has_tried = Footing(adopted(before, found), task), _n_fruitless(region) > 0
+    tolerance = after.tolerance * (_TRIED if has_tried else 1)
+    is_minimum, is_resolved, way = reading.bottom(after, found, tolerance)
+    if has_tried and not (is_minimum and is_resolved):
+        is_minimum = is_resolved = yield from reading.is_vain(after, way, tolerance)
+    if not is_minimum or reading.lowest(before, found.points)[1] > after.tolerance:
+        return _refuted(after, found, way)
 
-    assert found is not None
-    if not (is_apt and (footing.has_slopes or (yield from reading.is_smooth(footing, found)))):
-        is_known = is_apt and bool(region.refuted_at)
-        return region.finished(Ending.KINKED) if is_known else _refuted(footing, found, way)
+    # The probes' lengths came from the tolerance, and that from slopes that were guessed.
+    is_apt = after.tolerance >= before.tolerance / 100
+    if n_left > 1 and not (is_apt and is_resolved):
+        leaves = np.ones(len(after.forces), dtype=bool)
+        return (yield from _surveyed(after, axes, leaves, is_thorough, n_left - 1))
+    if not is_apt:
+        return _refuted(after, found, way)
+
+    # Parabolas along single directions know nothing of kinks, nor of variables that act together.
+    if not (after.has_slopes or (yield from reading.is_smooth(after, found))):
+        return region.finished(Ending.KINKED) if region.refuted_at else _refuted(after, found, way)
     points = yield from reading.across(before, found)
-    if points and reading.lowest(footing, points)[1] > footing.tolerance:
-        return _refuted(footing, evolve(found, points=points), way)
-    return reading.converged(footing)
+    if points and reading.lowest(after, points)[1] > after.tolerance:
+        return _refuted(after, evolve(found, points=points), way)
+    return reading.converged(after)
 
 
-def _inquired(
-    region: DescentRegion, task: Task, step: Array, is_suspect: Mask
-) -> Script[DescentRegion]:
-    """After values that belie their slopes. Unless noise explains that, those prove nothing."""
-    tested = yield from inquiry(region, task, step, np.where(is_suspect, np.inf, 0.0))
+def _if_slopes_are_belied(footing: Footing, found: Survey) -> Script[DescentRegion | None]:
+    """The region after an inquiry. Unless noise explains the values, the slopes prove nothing."""
+    region = footing.region
+    off = np.where(footing.matters, np.abs(found.mismatches * footing.weights), 0)
+    if not (is_suspect := ~(np.atleast_2d(off) <= 10 * footing.tolerance).all(axis=0)).any():
+        return None
+    step = found.steps[np.nan_to_num(off).max(axis=1).argmax()]
+    tested = yield from inquiry(region, footing.task, step, np.where(is_suspect, np.inf, 0.0))
     is_explained = (tested.models.noise > 2 * region.errors).any() | tested.models.is_fitted
     return tested.with_models(is_doubted=tested.models.is_doubted | (is_suspect & ~is_explained))
 

@@ -97,10 +97,8 @@ def _with_fits(region: DescentRegion, rows: Mask, task: Task) -> Models:
     is_clipped = rows & (low < high) & (is_beyond | is_at).all(axis=0) & (is_at.sum(axis=0) > 1)
     for row in np.flatnonzero(is_clipped & (is_beyond.sum(axis=0) > task.continuous.sum())):
         beyond = [point for point, is_so in zip(points, is_beyond[:, row], strict=True) if is_so]
-        fit, way = (
-            _fit(region, beyond, np.arange(len(rows)) == row, task),
-            region.step_to(beyond[0]),
-        )
+        fit = _fit(region, beyond, np.arange(len(rows)) == row, task)
+        way = region.step_to(beyond[0])
         slopes[row], hessians[row] = fit.slopes[0] - fit.hessians[0] @ way, fit.hessians[0]
         here = values[is_beyond[:, row], row][0] - (slopes[row] + fit.slopes[0]) @ way / 2
         depths[row] = (np.clip(here, low[row], high[row]) - values[0, row]) * is_at[0, row]
@@ -133,11 +131,8 @@ def without_inert_slopes(region: DescentRegion) -> DescentRegion:
     is_faint = np.abs(models.slopes) @ region.frame.sizes(region.centre) < 1e-6 * sizes
     moves = ~(is_rounding.all(axis=0) & (models.is_fitted | is_faint))[:, None]
     moves[0] = True
-    slopes, hessians = (
-        np.where(moves, models.slopes, 0),
-        np.where(moves[:, None], models.hessians, 0),
-    )
-    return region.with_models(slopes=slopes, hessians=hessians)
+    hessians = np.where(moves[:, None], models.hessians, 0)
+    return region.with_models(slopes=np.where(moves, models.slopes, 0), hessians=hessians)
 
 
 def with_rounding(region: DescentRegion, task: Task, is_measured: bool = True) -> DescentRegion:

@@ -31,10 +31,7 @@ def with_secant(
     """With the Hessians updated from the slopes at the centre and at another point."""
     models, frame, ends = region.models, region.frame, (region.centre, other)
     here, there = (slopes_of(point, region.limits) * frame.scale for point in ends)
-    step, rises = (
-        region.step_to(other) / frame.scale,
-        region.changes_to([other])[0],
-    )
+    step, rises = region.step_to(other) / frame.scale, region.changes_to([other])[0]
     # At a wall the slopes tell which variables met it, but not the curvature here.
     changes, walls = there - here, meets_wall(rises, here @ step, there @ step)
     changes[walls] *= WALL * np.abs((here @ step)[walls] / (there @ step)[walls])[:, None]

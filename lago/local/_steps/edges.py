@@ -61,12 +61,9 @@ def solve_within(program: Program, allows: Test) -> tuple[Array, Array, Rows | N
 def _point_inside(basis: Array, box: Rows, allows: Test) -> Array | None:
     draws = np.random.default_rng(0).normal(size=(20 * len(basis), basis.shape[1])) @ basis.T
     draws = np.clip(0.8 * draws / np.linalg.norm(draws, axis=1, keepdims=True), box.low, box.high)
-    allowed = [z for z in draws if allows(z)]
-    return (
-        next((z for z in (np.mean(allowed, axis=0), *allowed) if allows(z)), None)
-        if allowed
-        else None
-    )
+    if not (allowed := [z for z in draws if allows(z)]):
+        return None
+    return np.asarray(middle if allows(middle := np.mean(allowed, axis=0)) else allowed[0])
 
 
 def share_allowed(inside: Array, target: Array, allows: Test, most: float) -> float:

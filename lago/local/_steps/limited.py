@@ -66,11 +66,8 @@ def _program(
     region: DescentRegion, to_step: Array, radius: float, task: Task
 ) -> tuple[Program, Array]:
     """The subproblem in the unit ball, and what takes its multipliers back."""
-    models, (low, high), outputs = (
-        region.models,
-        region.bounds,
-        (region.values + region.models.depths)[1:],
-    )
+    models, (low, high) = region.models, region.bounds
+    outputs = (region.values + models.depths)[1:]
     slopes, curvatures = models.slopes @ to_step, to_step.T @ models.hessians @ to_step
     size = float(np.abs(slopes[0]).max() + 0.01 * np.abs(curvatures[0]).max()) or 1.0
 
