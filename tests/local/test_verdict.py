@@ -2,7 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint, least_squares, rosen, rosen_der
+from scipy.optimize import (
+    LinearConstraint,
+    NonlinearConstraint,
+    least_squares,
+    minimize,
+    rosen,
+    rosen_der,
+)
 from support import (
     DECAY_BEST,
     DECAY_BOX,
@@ -13,6 +20,7 @@ from support import (
 )
 
 from lago import lago_least_squares, lago_minimize
+from lago.benchmarks import PROBLEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lago.LagoWarning")
 ONE_DESCENT = {"callback": lambda result: result.converged, "random_state": 0}
@@ -207,3 +215,13 @@ def test_a_curved_flat_valley_gets_its_verdict_soon():
 
     result = until_converged(both, [*DECAY_BOX, (0.2, 4.0)], jac=True, x0=[1.0, 2.0, 0.0, 1.0])
     assert result.converged and result.fun == pytest.approx(DECAY_BEST) and result.nfev < 50
+
+
+def test_a_bound_holds_at_once_though_rounding_leaves_the_centre_beside_it():
+    problem = PROBLEMS["rotated-branin"]
+    options = {"jac": problem.jac, "gradient_cost": 2, "n_calls": 60, "random_state": 1}
+    result = lago_minimize(problem.func, problem.bounds, **options)
+    (on_bound,) = (m for m in result.minima if m.x[1] == pytest.approx(problem.bounds[1][1]))
+    theirs = minimize(problem.func, on_bound.x, jac=problem.jac, bounds=problem.bounds, tol=1e-14)
+    assert on_bound.fun == pytest.approx(theirs.fun, rel=1e-12)
+    assert result.step_kinds[: result.step_kinds.index("global")].count("local") < 9

@@ -37,7 +37,9 @@ class Footing(Room):
         below = -np.concatenate([low, planes.low, np.full(len(self.edges), -np.inf)])
         blur = np.append(3 * region.errors[1:] / lengths, np.zeros(len(normals) - m))
         near = blur + _NEAR
-        near[m : m + len(self.start)] = 0  # A step lands on a bound exactly.
+        # A step lands on a bound to the last digits, and a tiny amplitude is not on one.
+        box = slice(m, m + len(self.start))
+        near[box] = blur[box] = self.in_ball(region.shortest(task))
         is_equality = above + below <= 2 * near
         is_near = np.array([above, below]) <= near
         sides, rows = np.nonzero((is_near | (is_near[::-1] & is_equality)) & normals.any(axis=1))
