@@ -35,7 +35,7 @@ def conditioned(composer: Composer, run: Run) -> Run:
     previous = None if isinstance(run.posterior, Ignorance) else run.posterior
     if data == run.conditioned_on and run.posterior is not None:
         return run
-    seen = _without_gradients(data) if run.is_gradient_wrong else data
+    seen = _believed(data, run)
     try:
         if refit := len(run.history) - run.fitted_at >= period or previous is None:
             run = evolve(run, fitted_at=len(run.history))
@@ -52,7 +52,10 @@ def conditioned(composer: Composer, run: Run) -> Run:
     return evolve(run, posterior=posterior, conditioned_on=data)
 
 
-def _without_gradients(data: tuple[Evaluation, ...]) -> tuple[Evaluation, ...]:
+def _believed(data: tuple[Evaluation, ...], run: Run) -> tuple[Evaluation, ...]:
+    """Without their derivatives, if the gradient has been found wrong."""
+    if not run.is_gradient_wrong:
+        return data
     return tuple(evolve(e, gradient=None, hessian=None) for e in data)
 
 
@@ -97,7 +100,7 @@ def _with_stand_ins(surrogate: Surrogate, run: Run, lie: float | None) -> Poster
     if lie is not None and pending:
         values[-len(pending) :] = lie
     data = (*run.conditioned_on, *map(Evaluation, points, values))
-    data = _without_gradients(data) if run.is_gradient_wrong else data
+    data = _believed(data, run)
     try:
         return surrogate.condition(data, run.task, run.posterior)
     except _NUMERICAL_TROUBLE:

@@ -7,7 +7,7 @@ from attrs import define, field
 
 from lago._core.records import Finding, Flaw
 from lago._core.run import Run, spread
-from lago._problem.constraints import Constraints
+from lago._problem.constraints import Constraints, owner_of
 
 _OF_OBJECTIVE = {
     Flaw.SCALED: "The scale of `jac` looks off: it is about {size:.3g} times the slope of the "
@@ -71,11 +71,7 @@ class Gradients:
             if row < 0 and finding.flaw not in self.flaws:
                 self.flaws.add(finding.flaw)
                 messages.append(_OF_OBJECTIVE[finding.flaw].format(size=size))
-            elif (
-                limits
-                and row >= 0
-                and (owner := int((np.cumsum(sizes) <= row).sum())) not in self.named
-            ):
+            elif limits and row >= 0 and (owner := owner_of(row, sizes)) not in self.named:
                 self.named |= {owner}
                 name = limits.label(row, sizes)
                 messages.append(_OF_CONSTRAINT[finding.flaw].format(size=size, name=name))

@@ -4,7 +4,14 @@ import numpy as np
 from attrs import evolve
 
 from lago._core.limits import Limits
-from lago._core.precision import SINGLE_EPSILON, SLACK, is_single, position_of, scales_at
+from lago._core.precision import (
+    SINGLE_EPSILON,
+    SLACK,
+    is_single,
+    lengths_of,
+    position_of,
+    scales_at,
+)
 from lago._core.records import EPSILON, Array, Evaluation, Mask, Task
 from lago._core.run import Run
 from lago._problem.space import Space
@@ -99,7 +106,7 @@ def _exact_changes(point: Evaluation, sides: Array) -> Array:
     """The same by the point's Jacobian, and NaN for an output that has none."""
     changes = np.full(np.asarray(point.outputs).size, np.nan)
     if point.jacobian is not None:
-        exact = np.hypot.reduce(point.jacobian * sides, axis=1, initial=0.0)
+        exact = lengths_of(point.jacobian * sides)
         changes[len(changes) - len(exact) :] = np.where(exact < np.inf, exact, np.nan)
     return changes
 

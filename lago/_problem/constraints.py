@@ -111,7 +111,7 @@ class Constraints:
 
     def label(self, row: int, sizes: list[int]) -> str:
         """The user's name for a nonlinear output. `row` counts those alone, from 0."""
-        i = int(np.searchsorted(np.cumsum(sizes), row, side="right"))
+        i = owner_of(row, sizes)
         name = self._name(i)
         return name if sizes[i] == 1 else f"value {row - sum(sizes[:i])} of {name}"
 
@@ -128,6 +128,11 @@ def _dense(given: Any, what: str) -> Array:
         return np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"`constraints`: expected numbers as {what}, got {given!r}") from None
+
+
+def owner_of(row: int, sizes: list[int]) -> int:
+    """The nonlinear constraint that has this output. Both count those alone, from 0."""
+    return int(np.searchsorted(np.cumsum(sizes), row, side="right"))
 
 
 def _entries(given: Any) -> list[Any]:

@@ -58,11 +58,12 @@ def verdict(region: DescentRegion, task: Task, is_crawling: bool = False) -> Scr
     if footing.has_slopes:
         is_noisy, witnesses = footing.region.is_noisy, region.neighbours
         tolerance = footing.tolerance / (_VALLEY if is_noisy else 1)
-        if unproven(footing, witnesses, tolerance)[0].any() and not is_thorough:
+        doubtful, leaves = unproven(footing, witnesses, tolerance)
+        if doubtful.any() and not is_thorough:
             # One step along every coordinate, and away from every limit.
             lengths = footing.to_step @ first_lengths(footing, footing.to_step.T)[0]
             witnesses += yield Probes(footing.generic(lengths)[None], tolerance, wants_slopes=True)
-        doubtful, leaves = unproven(footing, witnesses, tolerance)
+            doubtful, leaves = unproven(footing, witnesses, tolerance)
         if not (is_thorough or foresees_gain(footing)):
             if not doubtful.any():
                 return reading.converged(footing)
