@@ -22,6 +22,7 @@ class Halt(Enum):
     TOLERANCE = auto()
     CONVERGED = auto()
     EXHAUSTED = auto()
+    UNBOUNDED = auto()
 
 
 def propose(

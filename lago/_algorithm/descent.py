@@ -87,8 +87,13 @@ def _started(composer: Composer, run: Run, index: int) -> Run:
     else:
         region = proposer.start(centre, run.posterior, run)
         contracts.check_region(proposer, region, centre)
-    run = evolve(run, region=region, awaited=None)
-    return endings.recorded(run, region.centre, region.report) if region.ended else run
+    return resumed(evolve(run, region=region, awaited=None))
+
+
+def resumed(run: Run) -> Run:
+    """The run with a region that is new to it, and may have ended at once."""
+    region = run.region
+    return endings.recorded(run, region.centre, region.report) if region and region.ended else run
 
 
 def _updated(composer: Composer, run: Run, index: int) -> Run:

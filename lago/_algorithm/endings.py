@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import evolve
 
-from lago._core.precision import scales_at
+from lago._core.precision import at_window, scales_at
 from lago._core.records import Ending, Evaluation, Region, Report
 from lago._core.run import Descent, Run
 from lago.local._checks.verdict import is_proven
@@ -39,6 +39,8 @@ def recorded(run: Run, at: Evaluation, report: Report) -> Run:
     centre = run.index_of(at)
     if report.ending is None:
         report = Report(Ending.CONVERGED if _is_proven(run, centre) else Ending.UNVERIFIED)
+    if report.ending is Ending.CONVERGED and at_window(at.x, run.task).any():
+        report = evolve(report, ending=Ending.AT_WINDOW)
     return evolve(run, descents=(*run.descents, Descent(centre, len(run.history), report)))
 
 

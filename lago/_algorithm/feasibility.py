@@ -4,7 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from lago._core.chance import Chance, Margin
-from lago._core.records import Array, Evaluation
+from lago._core.records import Evaluation
 from lago._core.run import Run
 from lago.surrogates import GaussianProcess
 
@@ -18,28 +18,27 @@ def chance_from(data: tuple[Evaluation, ...], run: Run, refit: bool) -> Chance |
     limits = run.task.limits
     if limits is None or len(limits.low) == limits.n_linear:
         return None
-    n, d = limits.n_linear, run.task.n_dims
+    n = limits.n_linear
     low, high, scale = limits.low[n:], limits.high[n:], limits.scale[n:]
     outputs = np.array([e.outputs for e in data])[:, n:]
-    unknown = np.full((len(low), d), np.nan)
-    slopes = np.array([unknown if e.jacobian is None else e.jacobian for e in data])
     # Each finite limit is a side, past which the excess is positive. An equality has one.
     is_equality = np.tile(low == high, 2)
     excess = np.hstack([(outputs - high) / scale, (low - outputs) / scale])
-    slopes = np.hstack([slopes, -slopes]) / np.tile(scale, 2)[:, None]
+    factors = np.append(scale, -scale)
     sides = np.flatnonzero(np.append(np.isfinite(high), np.isfinite(low) & (low < high)))
     sides = sides[np.argsort(-((excess > 0) | is_equality).mean(axis=0)[sides], kind="stable")]
-    groups = {int(side): [side] for side in sides[:_N_SINGLE]} | {-1: list(sides[_N_SINGLE:])}
+    groups = {int(side): np.array([side]) for side in sides[:_N_SINGLE]} | {-1: sides[_N_SINGLE:]}
 
     before, margins = run.chance.margins if run.chance else {}, {}
     for key, group in groups.items():
-        if not group:
+        if not len(group):
             continue
         # Within a group, an equality counts by how far it is off.
         signs = np.where(is_equality[group] & (key < 0), np.sign(excess[:, group]), 1)
         worst, each = (signs * excess[:, group]).argmax(axis=1), np.arange(len(data))
-        chosen, sign = (each, np.array(group)[worst]), signs[each, worst]
-        rows = list(map(_as_data, data, sign * excess[chosen], sign[:, None] * slopes[chosen]))
+        chosen, sign = (each, group[worst]), signs[each, worst]
+        of_rows = chosen[1] % len(low), sign * factors[chosen[1]]
+        rows = list(map(_as_data, data, sign * excess[chosen], *of_rows))
         previous = before[key].posterior if key in before else None
         if refit or previous is None:
             posterior = _SURROGATE.fit(rows, run.task, previous)
@@ -49,7 +48,9 @@ def chance_from(data: tuple[Evaluation, ...], run: Run, refit: bool) -> Chance |
     return Chance(margins)
 
 
-def _as_data(point: Evaluation, excess: float, slope: Array) -> Evaluation:
+def _as_data(point: Evaluation, excess: float, row: int, unit: float) -> Evaluation:
     """Compressed far from the limit, where only its sign matters."""
-    gradient = slope / np.hypot(1, excess) if np.isfinite(slope).all() else None
+    gradient = None
+    if point.jacobian is not None and np.isfinite(point.jacobian[row]).all():
+        gradient = point.jacobian[row] / unit / np.hypot(1, excess)
     return evolve(point, value=float(np.arcsinh(excess)), gradient=gradient, hessian=None)

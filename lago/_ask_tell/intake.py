@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,35 @@ from lago._core.losses import Loss
 from lago._core.records import Array, Kind
 from lago._orders.gradients import Source
 from lago._orders.ledger import Call
-from lago._problem.labelled import check_rows, in_order, is_labelled, rows, unlabelled
-from lago._problem.residuals import read_jacobian, read_residuals, sketch_of, slopes_of
+from lago._problem.arrays import GAPS, as_floats, named_gaps
+from lago._problem.labelled import (
+    by_rows,
+    check_rows,
+    in_order,
+    is_labelled,
+    labels_of,
+    rows,
+    unlabelled,
+)
+from lago._problem.residuals import (
+    is_broadcast,
+    read_jacobian,
+    read_residuals,
+    sketch_of,
+    slopes_of,
+)
 from lago._problem.space import Point, Space
+
+_NO_RESIDUALS = "the residuals or their sum were not finite"
+_BROADCAST = (
+    "`func` returned residuals of shape {}, as it does when a column is broadcast against a row. "
+    "If the data have shape (n, 1), flatten them."
+)
+# Among the outputs whose labels are kept, before the constraints from 0.
+_RESIDUALS = -1
+# So many calls that fail in the same entries point to the data, not to the points.
+_N_ALIKE = 16
+_WHERE = ", where the value was "
 
 
 def read_call(x: Point, y: Any, kind: Kind, per_second: bool, loss: Loss | None) -> Call:
@@ -27,7 +53,9 @@ def read_call(x: Point, y: Any, kind: Kind, per_second: bool, loss: Loss | None)
         residuals = read_residuals(y)
         with np.errstate(all="ignore"):
             if not math.isfinite(total := loss.total(residuals)):
-                return Call(x, math.inf, kind, "the residuals or their sum were not finite")
+                gaps = named_gaps(residuals)
+                failure = f"the residuals were {gaps}" if gaps else _NO_RESIDUALS
+                return Call(x, math.inf, kind, failure)
         return Call(x, total, kind, residuals=residuals, sketch=sketch_of(residuals, loss))
     y, seconds = unlabelled(y), None
     if per_second and isinstance(y, list | tuple | np.ndarray) and np.shape(y) == (2,):
@@ -73,8 +101,21 @@ def read_start(space: Space, x0: Any, y0: Any, per_second: bool) -> tuple[list[P
     return points, calls
 
 
+def hopeless_entries(calls: list[Call], n_old: int) -> str:
+    """A complaint, if no call has worked, and enough new ones have failed in the same entries."""
+    if len(calls) < n_old + _N_ALIKE or not all(call.failure for call in calls):
+        return ""
+    reasons = {str(call.failure).partition(_WHERE)[0] for call in calls[-_N_ALIKE:]}
+    if len(reasons) > 1 or GAPS not in (reason := reasons.pop()):
+        return ""
+    return (
+        f"In each of {_N_ALIKE} calls {reason}, and no call has worked. If data are missing there, "
+        f"leave those entries out. If the model fails in most of the box, give an `x0` that works"
+    )
+
+
 def _as_failure(call: Call, reason: str) -> Call:
-    failure = f"{reason}, where the value was {call.value!r}"
+    failure = f"{reason}{_WHERE}{call.value!r}"
     return evolve(call, value=math.inf, failure=failure, residuals=None, sketch=None)
 
 
@@ -97,6 +138,9 @@ class Intake:
             if column is None or not several:
                 columns[name] = [column] * len(points)
                 continue
+            is_output = name != "y" or self.target.search.space.loss
+            if name not in ("grad", "hess") and is_output and getattr(column, "ndim", 0) == 2:
+                column = [row for _, row in column.iterrows()] if is_labelled(column) else column
             columns[name] = (
                 rows(column, keep_labels=name in ("grad", "hess")) if np.iterable(column) else None
             )
@@ -122,6 +166,8 @@ class Intake:
     ) -> None:
         search = self.target.search
         known = search.known(x)
+        y = self._aligned(y, _RESIDUALS) if search.space.loss else y
+        is_first = search.ledger.n_residuals is None
         call = None if y is None else read_call(x, y, "told", self.per_second, search.space.loss)
         if call is None and known is None:
             raise ValueError(f"`y` is needed: {x} has no value yet")
@@ -142,12 +188,23 @@ class Intake:
             raise ValueError(problem)
         if call and call.residuals is not None and np.ndim(y) == 0 and len(x) > 1:
             warn("`func` returned one number, which is squared. A fit takes the residuals.")
+        if call and call.residuals is not None and is_first and is_broadcast(y):
+            warn(_BROADCAST.format(y.shape))
         if owes_gradient or (call is None and gradient is not None):
             self.target.add_gradient(x, gradient)
         if (hessian := self._derivative(hess, 2, None)) is not None:
             self.target.add_hessian(x, hessian)
         elif owes_hessian:
             raise ValueError(f"`hess` is needed at {x}")
+
+    def _aligned(self, given: Any, output: int, is_jacobian: bool = False) -> Any:
+        """With pandas' rows in the order of the output's limits, or else of its first values."""
+        search = self.target.search
+        limits, labels = search.space.limits, search.ledger.labels or {}
+        stated = limits.labels[output] if limits and limits.labels and output >= 0 else None
+        if not is_jacobian and output not in labels and (first := stated or labels_of(given)):
+            search.ledger.labels = labels = labels | {output: first}
+        return by_rows(given, labels.get(output))
 
     def _with_outputs(
         self, call: Call | None, outputs: Any, jacobian: Any
@@ -167,13 +224,19 @@ class Intake:
         if outputs is None:
             raise ValueError(f"`constraints` is needed: the nonlinear ones' values at {call.x}")
         try:
-            parts, problem = limits.read_outputs(outputs, search.ledger.sizes), ""
+            each = limits.each(outputs, "constraints")
+            parts = limits.read_outputs(
+                list(map(self._aligned, each, count())), search.ledger.sizes
+            )
             if all(np.isfinite(part).all() for part in parts):
                 limits.check_tolerances(list(map(len, parts)))
-                return evolve(call, outputs=parts), problem
+                return evolve(call, outputs=parts), ""
         except ValueError as error:
-            problem = str(error)
-        return _as_failure(call, problem or "a constraint was not finite"), problem
+            return _as_failure(call, str(error)), str(error)
+        gaps = [
+            f"{limits.name(i)} was {g}" for i, part in enumerate(parts) if (g := named_gaps(part))
+        ]
+        return _as_failure(call, "; ".join(gaps) or "a constraint was not finite"), ""
 
     def _with_jacobian(self, gradient: Array | None, given: Any, call: Call | None) -> Array | None:
         space = self.target.search.space
@@ -183,10 +246,31 @@ class Intake:
             return gradient
         if gradient is None:
             raise ValueError("`constraint_jac` goes with `grad`")
-        read = partial(space.full_derivative, order=1, name="constraints' jac")
-        sizes, (first, *rest) = list(map(len, call.outputs)), np.atleast_2d(gradient)
-        rows = [None] * sum(sizes) if given is None else space.limits.jacobian_rows(given, sizes)
-        return np.array([first, *(np.nan * first if r is None else read(r) for r in rows), *rest])
+        n = len(call.outputs)
+        each = [None] * n if given is None else space.limits.each(given, "constraint_jac")
+        blocks = map(self._jacobian_of, range(n), each, map(len, call.outputs))
+        return np.vstack([np.atleast_2d(gradient)[:1], *blocks, np.atleast_2d(gradient)[1:]])
+
+    def _jacobian_of(self, output: int, given: Any, size: int) -> Array:
+        """A row for each of a nonlinear constraint's values, of NaN if it has no Jacobian."""
+        space = self.target.search.space
+        assert space.limits is not None
+        d, reals, name = len(space.axes), list(space.reals), space.limits.name(output)
+        if given is None or size == 0:
+            return np.full((size, d), np.nan)
+        given = in_order(self._aligned(given, output, True), space.names, reals, name, size == 1)
+        try:
+            matrix = as_floats(given)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"the Jacobian of {name} must be numbers, got {given!r:.300}"
+            ) from None
+        has_rows = size == 1 or matrix.shape[:1] == (size,)
+        if not has_rows or matrix.size not in (size * d, size * len(reals)):
+            raise ValueError(
+                f"the Jacobian of {name} must have shape {size, d}, got {matrix.shape}"
+            )
+        return space.full_jacobian(matrix.reshape(size, -1))
 
     def _derivative(self, given: Any, order: int, call: Call | None) -> Array | None:
         search = self.target.search
@@ -205,8 +289,7 @@ class Intake:
             return np.full((len(names),) * order, np.nan)
         if loss and call and call.sketch is not None:
             size = search.ledger.n_residuals or np.asarray(call.residuals).size
-            if is_labelled(given):
-                given = in_order(given, names, reals, "jac").astype(float)
+            given = in_order(self._aligned(given, _RESIDUALS, True), names, reals, "jac", size == 1)
             jacobian = read_jacobian(given, size, len(names), reals)
             with np.errstate(all="ignore"):
                 return slopes_of(jacobian, call.residuals, call.sketch, loss)

@@ -15,7 +15,7 @@ from skopt.utils import cook_estimator, has_gradients
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
 from lago._ask_tell import options
-from lago._ask_tell.intake import Intake, read_call, read_start
+from lago._ask_tell.intake import Intake, hopeless_entries, read_call, read_start
 from lago._ask_tell.threads import blas_threads
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, warn
@@ -27,8 +27,10 @@ from lago._orders.order_book import Order
 from lago._orders.search import Search
 from lago._problem.constraints import ConstraintTol, read_constraints
 from lago._problem.design import ENDLESS, Design, read_design_size
+from lago._problem.first_window import with_first_window
 from lago._problem.labelled import check_rows
 from lago._problem.residuals import read_loss
+from lago._problem.sides import either_reading
 from lago._problem.space import Constraint, Point, Space, SpaceTask
 from lago._results.result import Result, Status, make_result
 from lago._results.result_model import ModelSource, ResultModel
@@ -76,6 +78,8 @@ class Optimizer:
             Jacobian as `grad`, and `loss` and `f_scale` apply as in `lago_least_squares`.
     """
 
+    _n_resumed = 0  # The calls that came from the checkpoint or with `y0`
+
     def __init__(
         self,
         dimensions: Any,
@@ -118,11 +122,13 @@ class Optimizer:
         fit, per_second = read_loss(least_squares, loss, f_scale), acq_func in _PER_SECOND
         if fit and (per_second or hess):
             raise ValueError("least_squares=True takes neither `hess` nor a per-second `acq_func`")
-        space = Space(dimensions, bool(jac or fit), space_constraint)
+        space = Space(either_reading(dimensions, x0, bool(fit)), bool(jac or fit), space_constraint)
         space.loss = fit
         if jac and not space.reals and space.n_columns:
             raise ValueError("`jac` has no use: `dimensions` has no Real dimension")
-        space.constrain(read_constraints(constraints, constraint_tol, len(space.axes)))
+        limits = read_constraints(constraints, constraint_tol, len(space.axes))
+        space = with_first_window(space, x0, limits)
+        space.constrain(limits)
 
         fields = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", n_jobs))
@@ -164,6 +170,7 @@ class Optimizer:
         self._halt: Halt | None = None
         self._answers: dict[tuple[int | None, str | None], list[Point]] = {}
         self._asked_at: dict[Order, int] = {}
+        self._n_resumed = len(search.ledger.calls)
         self._add_models(each=True)
 
     def _read_acquisition(self) -> GlobalProposer:
@@ -206,6 +213,11 @@ class Optimizer:
         self._search_options = now[0], dict(self.acq_optimizer_kwargs or {}), self.n_points
 
     def _next_order(self, may_stop: bool, lie: float | None = None) -> Order | None:
+        if complaint := hopeless_entries(self._search.ledger.calls, self._n_resumed):
+            if may_stop:
+                raise ValueError(complaint)
+            warn(complaint)
+            self._n_resumed = len(self._search.ledger.calls)
         self._follow_search_options()
         if self._acquisition != (self.acq_func, self.acq_func_kwargs):
             self._search.use_global_proposer(self._read_acquisition())
@@ -352,6 +364,13 @@ class Optimizer:
                 self._modelled = size
                 self._models.append(ResultModel(self._source, size, run.task.noise))
 
+    def _follow_window(self) -> None:
+        """The models take points of `space`, so they start afresh when its window moves."""
+        if self._source.evaluations is not self._search.evaluations:
+            self._source = evolve(self._source, evaluations=self._search.evaluations)
+            moved = (model.on(self._source) for model in self._models)
+            self._models = deque(moved, self._models.maxlen)
+
     def run(self, func: Callable[[Point], Any], n_iter: int = 1) -> Result:
         """Ask and tell `n_iter` times, or until nothing is left to ask.
 
@@ -490,4 +509,5 @@ class Optimizer:
     @property
     def models(self) -> list[Any]:
         """As in `Result`."""
+        self._follow_window()
         return list(self._models)

@@ -16,16 +16,21 @@ from lago._orders.order_book import Order
 from lago._orders.outputs import may_be_best
 from lago._problem.axes import CategoricalAxis
 from lago._problem.constraints import Constraints
+from lago._problem.dimensions import read_dimensions
 from lago._problem.residuals import read_loss
-from lago._problem.space import Point, Space
+from lago._problem.space import Point, Space, Window
 
 GAINS = ("global_gain", "local_gain", "radius")
 # A fit's arrays of more numbers than this are packed, which halves them.
 _READABLE = 200
+# So are the Jacobians of more constraints than this, which no release that cannot read them takes.
+_MANY_ROWS = 1001
 
 
 def _plain(value: Any) -> Any:
     """For JSON, which has no NaN, no infinity and no NumPy."""
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list):
@@ -34,7 +39,7 @@ def _plain(value: Any) -> Any:
 
 
 def _packed(array: Array | None, space: Space) -> Any:
-    if array is None or array.size <= _READABLE or not space.loss:
+    if array is None or array.size <= _READABLE or not (space.loss or len(array) > _MANY_ROWS):
         return _plain(array)
     data = base64.b64encode(array.astype("<f8").tobytes()).decode()
     return {"shape": list(array.shape), "base64": data}
@@ -79,6 +84,10 @@ def header(space: Space, seed: int) -> Entry:
         entry |= {"version": 3, "fit": {"loss": loss.name, "f_scale": loss.f_scale}}
     if isinstance(entry.get("constraint_tol"), dict):
         entry |= {"version": 4}
+    for i, axis in space.open_axes.items():
+        described[i] |= {"low": _plain(axis.bounds[0]), "high": _plain(axis.bounds[1])}
+    if starts := [[i, axis.start] for i, axis in space.open_axes.items()]:
+        entry |= {"version": 5, "start": starts, "window": window_event(space.window)["window"]}
     return entry
 
 
@@ -114,14 +123,36 @@ def constraints_of(entry: Entry) -> Constraints | None:
     return Constraints(matrix, *sides(stored["linear"]), nonlinear, None, tuple(own))
 
 
-def dimensions_of(entry: Entry) -> list[Any]:
-    kinds = {"real": skopt_space.Real, "integer": skopt_space.Integer}
-    return [
-        skopt_space.Categorical(d["categories"], name=name)
-        if d["type"] == "categorical"
-        else kinds[d["type"]](d["low"], d["high"], d["prior"], name=name)
-        for d, name in zip(entry["space"], entry["names"], strict=True)
-    ]
+def space_of(entry: Entry) -> Space:
+    def dimension(stored: Entry, name: str | None) -> Any:
+        if stored["type"] == "categorical":
+            return skopt_space.Categorical(stored["categories"], name=name)
+        if stored["type"] == "integer":
+            return skopt_space.Integer(stored["low"], stored["high"], stored["prior"], name=name)
+        (real,) = read_dimensions([(stored["low"], stored["high"], stored["prior"])], True)
+        real.name = name
+        return real
+
+    pairs = zip(entry["space"], entry["names"], strict=True)
+    space = Space([dimension(*pair) for pair in pairs], False, None)
+    if space.open_axes:
+        around = {i: space.open_axes[i].around(float(start)) for i, start in entry["start"]}
+        space = space.with_axes(around).covering(window_of(entry, space))
+    space.constrain(constraints_of(entry))
+    space.loss = loss_of(entry)
+    return space
+
+
+def window_event(window: Window) -> Entry:
+    return {"event": "window", "window": [[i, *ends] for i, ends in window.items()]}
+
+
+def window_of(entry: Entry, space: Space) -> Window:
+    window = {i: (float(low), float(high)) for i, low, high in entry["window"]}
+    for i, ends in window.items():
+        for end in np.clip(ends, *space.open_axes[i].bounds):
+            space.open_axes[i].encode(end)
+    return window
 
 
 def _store(space: Space, x: Point) -> list[Any]:

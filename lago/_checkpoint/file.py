@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "lago-journal"
-# The second adds constraints, the third fits, and the fourth a tolerance for each constraint. A run
-# writes the oldest that will do, which older releases read.
-VERSIONS = (1, 2, 3, 4)
+# The second adds constraints, the third fits, the fourth a tolerance for each constraint, and the
+# fifth open bounds. A run writes the oldest that will do, which older releases read.
+VERSIONS = (1, 2, 3, 4, 5)
 Entry = dict[str, Any]
 
 

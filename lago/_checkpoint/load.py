@@ -32,7 +32,7 @@ def load_result(checkpoint: str | os.PathLike[str]) -> Result:
     run = Run(SpaceTask(space.n_columns, space=space, loss=space.loss))
     search = Search(space, composer, run, Source.UNKNOWN, gradient_cost)
     recording.play(search, in_step=False)
-    source = ModelSource(composer.surrogate, search.evaluations, space.varying)
+    source = ModelSource(composer.surrogate, search.evaluations, search.space.varying)
     return make_result(
         search,
         Status.UNFINISHED,

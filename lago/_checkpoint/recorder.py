@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._orders.order_book import Order
 from lago._orders.search import Search
+from lago._orders.window import window_wanted
 from lago._problem.design import ENDLESS, Design
 from lago._problem.space import Point
 
@@ -105,6 +107,8 @@ class Recorder:
                 if search.budget_left >= 0:
                     return order
                 self.withdraw(order)
+        if window := window_wanted(search.active, search.run, search.space, search.call_of):
+            self._apply(partial(events.window_event, window), search.widen, window)
         outcome = search.next_order(may_stop, lie)
         if not isinstance(outcome, Halt):
             self._orphans.append(outcome)  # Should the write fail, it is still to be handed out.
@@ -118,25 +122,30 @@ class Recorder:
         return orphans
 
     def withdraw(self, order: Order) -> None:
-        entry = events.order_event(self.search.space, "withdraw", order)
+        entry = partial(events.order_event, self.search.space, "withdraw", order)
         self._apply(entry, self.search.withdraw, order)
 
     def add_value(self, call: Call, gradient: Array | None) -> None:
-        entry = events.value_event(self.search.space, call, gradient, self.search.ledger.calls)
+        entry = partial(
+            events.value_event, self.search.space, call, gradient, self.search.ledger.calls
+        )
         self._apply(entry, self.search.add_value, call, gradient)
 
     def add_gradient(self, x: Point, gradient: Array | None) -> None:
-        entry = events.derivative_event(self.search.space, "gradient", x, gradient)
+        entry = partial(events.derivative_event, self.search.space, "gradient", x, gradient)
         self._apply(entry, self.search.add_gradient, x, gradient)
 
     def add_hessian(self, x: Point, hessian: Array) -> None:
-        entry = events.derivative_event(self.search.space, "hessian", x, hessian)
+        entry = partial(events.derivative_event, self.search.space, "hessian", x, hessian)
         self._apply(entry, self.search.add_hessian, x, hessian)
 
-    def _apply(self, entry: Entry, take_in: Callable[..., None], *arguments: Any) -> None:
+    def _apply(
+        self, entry: Callable[[], Entry], take_in: Callable[..., None], *arguments: Any
+    ) -> None:
         """On disk first, and in memory even if that fails."""
         try:
-            self._write(entry)
+            if self.journal:
+                self._write(entry())
         finally:
             take_in(*arguments)
 

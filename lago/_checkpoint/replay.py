@@ -11,15 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from lago._algorithm.algorithm import Halt
-from lago._checkpoint.events import (
-    GAINS,
-    constraints_of,
-    dimensions_of,
-    header,
-    load_point,
-    loss_of,
-    unpacked,
-)
+from lago._checkpoint.events import GAINS, header, load_point, space_of, unpacked, window_of
 from lago._checkpoint.file import Entry, JournalError
 from lago._core.checks import LagoWarning
 from lago._core.records import SKETCH_SIZE, Array, Kind
@@ -60,10 +52,7 @@ class Recording:
     def __init__(self, entries: list[tuple[int, Entry]], path: Path, space: Space | None) -> None:
         number, first = entries[0]
         with _at_line(path, number):
-            self.space = space or Space(dimensions_of(first), False, None)
-            if space is None:
-                self.space.constrain(constraints_of(first))
-                self.space.loss = loss_of(first)
+            self.space = space or space_of(first)
             self.seed, stored = abs(int(first["seed"])), first["space"]
             names = list(first.get("names") or [])
         expected = header(self.space, 0)
@@ -99,6 +88,8 @@ class Recording:
         if kind == "start":
             budget = math.inf if entry["n_calls"] is None else _number(entry["n_calls"])
             return entry | {"n_calls": budget, "gradient_cost": _number(entry["gradient_cost"])}
+        if kind == "window":
+            return entry | {"window": window_of(entry, self.space)}
         event = entry | {"x": load_point(self.space, entry["x"])}
         place = repr(self.space.encode(event["x"]).tolist())
         outputs = self._outputs(entry) if kind == "value" and entry["value"] is not None else {}
@@ -173,6 +164,8 @@ class Recording:
                 following = in_step
             elif kind == "ask" and following:
                 following = _asks_the_same(search, event)
+            elif kind == "window":
+                search.widen(event["window"])
             elif kind == "withdraw":
                 order = search.find(event["x"], event["wants"])
                 if order and order in search.book.pending:

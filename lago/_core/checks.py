@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 MAX_EVALUATIONS = 20_000
 
@@ -17,12 +18,32 @@ class LagoWarning(UserWarning):
     """The objective or an option is probably not what its author meant. The run goes on."""
 
 
+class _UnusedWarning(LagoWarning, OptimizeWarning):  # type: ignore[misc]
+    """SciPy's users may filter either kind."""
+
+
 def warn(message: str, category: type[Warning] = LagoWarning) -> None:
     """A warning that points at the user's line, however deep in the package it arises."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("lago."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("lago.", "scipy.optimize.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unused(message: str) -> None:
+    """Of something that one of SciPy's methods takes, and that LAGO can do without."""
+    warn(message, _UnusedWarning)
+
+
+def takes(function: Callable[..., Any], n_arguments: int) -> bool:
+    """Whether it can be called with so many, as far as its signature says."""
+    try:
+        inspect.signature(function).bind(*[None] * n_arguments)
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 def check_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> float:

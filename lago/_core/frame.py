@@ -89,3 +89,10 @@ class Frame:
 def to_steps(extents: Array, task: Task) -> Array:
     """The matrix (d, c) from the unit ball, along the continuous coordinates, to an ellipsoid."""
     return np.diag(extents)[:, task.continuous]
+
+
+def bends_in_ball(hessians: Array, extents: Array, task: Task) -> Array:
+    """Hessians (k, d, d) in that ball, (k, c, c), without the products' cost."""
+    free = task.continuous
+    chosen = hessians if free.all() else hessians[:, free][..., free]
+    return np.asarray(chosen * np.outer(extents[free], extents[free]))

@@ -5,7 +5,7 @@ returns, so one object serves any number of runs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -100,6 +100,12 @@ class LocalProposer(ABC):
         A trial may lack its gradient. It has failed if the objective did, or if the point is
         ruled out by the constraint or by an earlier evaluation.
         """
+
+    def _carried_over(
+        self, region: Region, moved: Callable[[Evaluation], Evaluation], stretch: Array, task: Task
+    ) -> Region | None:
+        """The region in a wider window. With None, a new one starts from its centre."""
+        return None
 
 
 class Selector(ABC):

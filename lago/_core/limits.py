@@ -51,7 +51,7 @@ class Limits:
         """The largest excess in units of its scale, (...), and 0 if all are within tolerance."""
         excess = self.excess(outputs)
         return np.asarray(
-            (np.where(excess > self.tolerance, excess, 0.0) / self.scale).max(axis=-1)
+            (np.where(excess > self.tolerance, excess, 0.0) / self.scale).max(axis=-1, initial=0.0)
         )
 
 

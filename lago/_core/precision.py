@@ -10,12 +10,15 @@ from lago._core.records import EPSILON, Array, Evaluation, Mask, Task
 
 # A variable below this share of its range has bounds that say nothing of its scale.
 _WIDE = 1e-4
+# As a share of the cube. A step that also keeps a constraint may end this far short of a side.
+_ON_SIDE = 1e-7
 # A minimum may leave this many resolutions to gain, or shortest steps to go: the curvature that
 # it is judged by is only a lower bound, and a long computation rounds more than once.
 SLACK = 1e3
 # The shortest step worth taking, as a share of the variable.
 FINEST = 1e-13
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+_MANY = 1000
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -46,8 +49,19 @@ def scales_at(position: Array, task: Task) -> Array:
     return np.where(sizes < _WIDE, 10 * sizes, 1.0)
 
 
+def at_window(x: Array, task: Task) -> Mask:
+    """The open sides, (2, d), that a point lies on."""
+    return task.open_sides & (np.array([x, 1 - x]) <= _ON_SIDE)
+
+
 def lengths_of(vectors: Array) -> Array:
-    """Along the last axis. Their squares may overflow."""
+    """Along the last axis. Their squares may overflow, which the slower way avoids."""
+    if vectors.ndim == 2 and len(vectors) > _MANY:
+        with np.errstate(all="ignore"):
+            lengths: Array = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        is_extreme = ~((lengths > 1e-140) & (lengths < 1e140))
+        lengths[is_extreme] = np.hypot.reduce(vectors[is_extreme], axis=-1, initial=0.0)
+        return lengths
     return np.asarray(np.hypot.reduce(vectors, axis=-1, initial=0.0))
 
 
@@ -60,6 +74,8 @@ def rounding_of(value: float) -> float:
 
 def is_single(values: Array) -> Mask:
     """For each column, whether its values fill single precision and no more."""
+    if not (np.frexp(values[-1])[0] * 2**24 % 1 == 0).any():
+        return np.zeros(values.shape[1:], dtype=bool)
     digits = np.frexp(values)[0] * 2**24
     fill = (digits % 2**8 != 0) & ((values % 1 != 0) | (np.abs(values) > 2**24))
     return np.asarray((digits % 1 == 0).all(axis=0) & (fill.sum(axis=0) >= 2))

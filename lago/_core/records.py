@@ -64,6 +64,11 @@ class Task:
         """The length of one of the user's units along each coordinate, and at most 1."""
         return np.ones(self.n_dims)
 
+    @property
+    def open_sides(self) -> Mask:
+        """Which lower and upper faces of the cube, (2, d), are a window's edges and no bounds."""
+        return np.zeros((2, self.n_dims), dtype=bool)
+
     def spacing(self, position: Array) -> Array:
         """The gaps between the user's numbers at `position`, which is measured from `origin`."""
         return EPSILON * np.abs(position)
@@ -145,6 +150,7 @@ class Ending(Enum):
     STALLED = "no step brought the gain that the slope promised"
     BLOCKED = "its steps failed or broke the constraint"
     INFEASIBLE = "no step came nearer to meeting the constraints"
+    AT_WINDOW = "it reached the edge of the window"
     FLAT = "the objective is flat there"
     ROUGH = "the objective is noisy or stepped"
     KINKED = "the objective or a constraint has a kink there"

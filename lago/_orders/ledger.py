@@ -1,6 +1,7 @@
 """Every call of the objective, in the user's units, and what the budget still allows."""
 
 import math
+from typing import Any
 
 from attrs import define, field
 
@@ -38,6 +39,7 @@ class Ledger:
     nhev: int = 0
     sizes: list[int] | None = None  # Of the calls' outputs, once one has had any
     n_residuals: int | None = None  # Likewise
+    labels: dict[int, list[Any]] | None = None  # Of the rows of each output that came from pandas
 
     @property
     def cost(self) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from attrs import define, field, frozen
+from attrs import define, field
 
 from lago._core.records import Mask, Task, Want
 from lago._core.run import Step
@@ -14,7 +14,7 @@ from lago._problem.space import ROUNDING, Point, Space
 Sources = Callable[[list[Point], Point], Mask]
 
 
-@frozen(eq=False)
+@define(eq=False)
 class Order:
     """A step in the user's units. `key` tells its point from all others."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from lago._algorithm import algorithm, descent, endings
+from lago._algorithm import algorithm, descent, endings, widening
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
 from lago._algorithm.modelling import Ignorance
@@ -30,7 +30,8 @@ from lago._orders.order_book import Order, OrderBook
 from lago._orders.outputs import as_slopes, let_go_of_residuals, outputs_of, rescaled
 from lago._orders.rounding import MEMORY, Answers
 from lago._orders.tolerances import with_limits
-from lago._problem.space import Point, Space
+from lago._orders.window import Relocation, falls_without_end
+from lago._problem.space import Point, Space, Window
 from lago.local import (
     ConstrainedTrustRegion,
     DerivativeFreeTrustRegion,
@@ -160,6 +161,8 @@ class Search:
     def next_order(self, may_stop: bool, lie: float | None = None) -> Order | Halt:
         """A new order, which is pending from now on."""
         book = self.book
+        if may_stop and falls_without_end(self.run, self.space, self.call_of):
+            return Halt.UNBOUNDED
         while not book.queue:
             if not self.ledger.affords(["value", *book.wants]):
                 return Halt.BUDGET
@@ -189,6 +192,24 @@ class Search:
         """The run with its last result taken in, and judged if the early stop came first."""
         run = descent.advanced(self.active, self.run)
         return endings.with_live_region_judged(run) if stopped_early else run
+
+    @quietly
+    def widen(self, window: Window) -> None:
+        """Make the unit cube a window that covers this one too. All points move to their places."""
+        run, book = descent.advanced(self.active, self.run), self.book
+        orders = book.pending + book.queue
+        calls = list(zip(run.history, self.call_of, strict=True))
+        move = Relocation(self.space, self.space.covering(window), calls, orders)
+        # Probes that are out stay so, but a gradient is better asked for anew than mixed from two.
+        book.queue = [order for order in book.queue if order.stencil is None]
+        for order in orders:
+            run = withdraw(run, order.stencil.step) if order.stencil else run
+            order.step, order.stencil = move.step(order.step), None
+        run = widening.widened(self.active, run, evolve(run.task, space=move.space), move)  # type: ignore[call-arg]
+        self.space = book.space = move.space
+        self.run = with_limits(run, self.space, self.ledger.sizes or [])
+        self.evaluations = list(map(move.evaluation, self.evaluations))
+        self._answers.forget()
 
     def _expand(self, step: Step) -> None:
         """Queue the orders that will answer `step`."""
@@ -258,6 +279,8 @@ class Search:
     @quietly
     def add_value(self, call: Call, gradient: Array | None) -> None:
         """Take in a call, with the gradient that came with it."""
+        if window := self.space.room_for(call.x, sizes=1):
+            self.widen(window)
         # The kind, which the journal holds, says whether it was taken for an answer.
         sources = None if call.kind in ("told", "given") else self._sources
         pending = [order.x for order in self.book.pending if order.wants == "value"]

@@ -84,7 +84,7 @@ def _changes_around(
     distances = np.linalg.norm((positions - positions[index]) / sides, axis=1)
     order = np.argsort(distances)
     others = order[distances[order] > 0]
-    slopes = np.abs(outputs[others][:, rows] - outputs[index, rows]) / distances[others, None]
+    slopes = np.abs(outputs[:, rows][others] - outputs[index, rows]) / distances[others, None]
     is_near = distances[others] < _NEAR
 
     def least(chosen: Mask) -> Array:
@@ -96,25 +96,28 @@ def _changes_around(
     secant = np.maximum(slopes[is_near].max(axis=0, initial=0), far)
     # Between points that all keep an equality, the secants are rounding and nothing else.
     sloped = next((i for i in order if known[i].jacobian is not None), index)
-    exact = np.nan_to_num(_exact_changes(known[sloped], sides)[rows])
+    exact = np.nan_to_num(_exact_changes(known[sloped], sides, rows))
     rough = np.maximum(least(~is_near & is_spread[others]), exact)
     secant = np.where(secant < SLACK * EPSILON * rough, rough, secant)
     return np.where((exact > 0) & (distances[sloped] < _NEAR), exact, secant)
 
 
-def _exact_changes(point: Evaluation, sides: Array) -> Array:
+def _exact_changes(point: Evaluation, sides: Array, rows: Mask | None = None) -> Array:
     """The same by the point's Jacobian, and NaN for an output that has none."""
-    changes = np.full(np.asarray(point.outputs).size, np.nan)
+    rows = np.ones(np.size(np.asarray(point.outputs)), dtype=bool) if rows is None else rows
+    changes = np.full(rows.sum(), np.nan)
     if point.jacobian is not None:
-        exact = lengths_of(point.jacobian * sides)
+        exact = lengths_of(point.jacobian[rows[len(rows) - len(point.jacobian) :]] * sides)
         changes[len(changes) - len(exact) :] = np.where(exact < np.inf, exact, np.nan)
     return changes
 
 
 def _is_constant(known: list[Evaluation], outputs: Array, sides: Array) -> Mask:
     """By the values, or by a Jacobian that is zero while they differ by rounding at most."""
-    sloped = [_exact_changes(e, sides) for e in known if e.jacobian is not None][-_N_TYPICAL:]
-    has_no_slope = np.all(np.array(sloped) == 0, axis=0) & bool(sloped)
+    latest = [e for e in known if e.jacobian is not None][-_N_TYPICAL:]
+    has_no_slope = np.full(outputs.shape[1], bool(latest))
+    for point in latest:
+        has_no_slope[has_no_slope] = _exact_changes(point, sides, has_no_slope) == 0
     spans = np.ptp(outputs, axis=0)
     is_still = (spans == 0) | (has_no_slope & (spans < SLACK * EPSILON))
     return np.asarray(is_still & (has_no_slope | (len(known) >= _EVIDENCE)))

@@ -3,13 +3,20 @@
 The columns are those of scikit-optimize's normalised transform, so its plots can query our models.
 """
 
+import copy
+import math
 from abc import ABC, abstractmethod
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from lago._core.records import EPSILON, Array
+
+# A window reaches this many times a value's size beyond it, and a size is at least 1. On a
+# logarithmic axis each size is a factor of 2.
+REACH = 10
+_LARGEST = 1e307
 
 
 class Axis(ABC):
@@ -110,6 +117,53 @@ class RealAxis(Axis):
     def derivatives(self, value: float) -> tuple[float, float]:
         """The first and second derivative of the value in its column."""
         return (value * self.span, value * self.span**2) if self.logarithmic else (self.span, 0.0)
+
+
+class OpenAxis(RealAxis):
+    """One with an infinite bound. `low` and `high` are a window, and its column may pass that."""
+
+    def __init__(self, low: float, high: float, logarithmic: bool, dtype: Any) -> None:
+        self.bounds = low, high
+        self.start = min(max(float(logarithmic), low), high)  # Until `x0` is known
+        self.logarithmic, self.dtype = logarithmic, np.dtype(dtype)
+        self._set_window(*self.reach_of(self.start))
+
+    def _set_window(self, low: float, high: float) -> None:
+        pairs = zip(self.bounds, (low, high), strict=True)
+        low, high = (side if math.isinf(bound) else bound for bound, side in pairs)
+        super().__init__(float(low), float(high), self.logarithmic, self.dtype)
+
+    def reach_of(self, value: float, sizes: float = REACH) -> tuple[float, float]:
+        if self.logarithmic:
+            return max(value / 2**sizes, 1 / _LARGEST), min(value * 2**sizes, _LARGEST)
+        length = sizes * max(1.0, abs(value))
+        return max(value - length, -_LARGEST), min(value + length, _LARGEST)
+
+    def sizes_from_start(self, value: float) -> float:
+        if self.logarithmic:
+            return max(float(value) / self.start, self.start / float(value)) - 1
+        return abs(float(value) - self.start) / max(1.0, abs(self.start))
+
+    def around(self, start: float) -> Self:
+        moved = copy.copy(self)
+        moved.start = start
+        moved._set_window(*self.reach_of(start))
+        return moved
+
+    def covering(self, low: float, high: float) -> Self:
+        wider = copy.copy(self)
+        wider._set_window(min(low, self.low), max(high, self.high))
+        return wider
+
+    def encode(self, value: Any) -> Array:
+        low, high = self.bounds
+        least = 1 / _LARGEST if self.logarithmic else -_LARGEST
+        if not (isinstance(value, Real) and max(low, least) <= float(value) <= min(high, _LARGEST)):
+            kind = "positive" if self.logarithmic else "finite"
+            raise ValueError(f"{value!r} is not a {kind} number in [{low}, {high}]")
+        if self.logarithmic:
+            return np.array([(np.log(float(value)) - np.log(self.low)) / self.span])
+        return np.array([(float(value) - self.low) / self.span])
 
 
 class IntegerAxis(RealAxis):

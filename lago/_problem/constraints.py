@@ -1,17 +1,19 @@
 """Reads SciPy's constraints: the linear ones as a matrix, the others as functions with limits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from lago._core.checks import check_number
+from lago._core.checks import check_number, takes, warn_unused
 from lago._core.records import Array
+from lago._problem.arrays import as_floats
+from lago._problem.labelled import by_rows, labels_of
 from lago._problem.tolerances import check_size, is_sequence, read_tolerances
 
-MAX_CONSTRAINTS = 1000
+MAX_CONSTRAINTS = 20_000
 Outputs = tuple[Array, ...]  # The values of each nonlinear constraint
 ConstraintTol = float | Sequence[float | Sequence[float | None] | Array | None] | Array | None
 
@@ -34,6 +36,7 @@ class Constraints:
         own_tolerances: If it is a sequence: an array for the rows of `matrix`, then one for each
             nonlinear constraint, with one number or one for each value. NaN is the default.
         positions: Of the nonlinear constraints in the user's list. A journal does not keep them.
+        labels: For each of those, the order of its values, if its limits are a pandas Series.
     """
 
     matrix: Array
@@ -43,12 +46,13 @@ class Constraints:
     tolerance: float | None
     own_tolerances: tuple[Array, ...] = ()
     positions: tuple[int, ...] = ()
+    labels: tuple[list[Any] | None, ...] = ()
 
     def read_outputs(self, given: Any, sizes: list[int] | None) -> Outputs:
         """What was told for one point. `sizes` are those of the points before."""
-        parts = tuple(_dense(part, "values").ravel() for part in self._each(given, "constraints"))
+        parts = tuple(_dense(part, "values").ravel() for part in self.each(given, "constraints"))
         for i, (part, (low, _)) in enumerate(zip(parts, self.nonlinear, strict=True)):
-            expected = sizes[i] if sizes else max(len(part), 1) if len(low) == 1 else len(low)
+            expected = sizes[i] if sizes else len(part) if len(low) == 1 else len(low)
             # A bare NaN is a fair way to fail.
             if len(part) != expected and (np.isfinite(part).all() or len(part) > 1):
                 raise ValueError(
@@ -59,25 +63,7 @@ class Constraints:
             raise ValueError(f"`constraints` may have {MAX_CONSTRAINTS} values in all")
         return parts
 
-    def jacobian_rows(self, given: Any, sizes: list[int]) -> list[Array | None]:
-        """A row for each output, and None for those of a constraint without a Jacobian."""
-        rows: list[Array | None] = []
-        for i, (part, size) in enumerate(
-            zip(self._each(given, "constraint_jac"), sizes, strict=True)
-        ):
-            if part is None:
-                rows += [None] * size
-                continue
-            matrix = _dense(part, "a Jacobian")
-            if size > 1 and (matrix.ndim == 0 or len(matrix) != size):
-                raise ValueError(
-                    f"`constraints`: the Jacobian of nonlinear constraint {i} must have {size} "
-                    f"rows, got shape {matrix.shape}"
-                )
-            rows += list(matrix.reshape(size, -1))
-        return rows
-
-    def _each(self, given: Any, name: str) -> Sequence[Any]:
+    def each(self, given: Any, name: str) -> Sequence[Any]:
         """With one constraint, its entry may come bare."""
         n = len(self.nonlinear)
         is_each = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
@@ -107,15 +93,15 @@ class Constraints:
     def check_tolerances(self, sizes: list[int]) -> None:
         """Where the limits are single numbers, only an evaluation shows how many are needed."""
         for i, tolerances in enumerate(self.own_tolerances[1:]):
-            check_size(tolerances, sizes[i], self._name(i))
+            check_size(tolerances, sizes[i], self.name(i))
 
     def label(self, row: int, sizes: list[int]) -> str:
         """The user's name for a nonlinear output. `row` counts those alone, from 0."""
         i = owner_of(row, sizes)
-        name = self._name(i)
+        name = self.name(i)
         return name if sizes[i] == 1 else f"value {row - sum(sizes[:i])} of {name}"
 
-    def _name(self, i: int) -> str:
+    def name(self, i: int) -> str:
         if self.positions:
             return f"`constraints[{self.positions[i]}]`"
         return f"nonlinear constraint {i}" if len(self.low) else f"`constraints[{i}]`"
@@ -123,11 +109,9 @@ class Constraints:
 
 def _dense(given: Any, what: str) -> Array:
     try:
-        if given is None:
-            raise TypeError
-        return np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+        return as_floats(given)
     except (TypeError, ValueError):
-        raise ValueError(f"`constraints`: expected numbers as {what}, got {given!r}") from None
+        raise ValueError(f"`constraints`: expected numbers as {what}, got {given!r:.300}") from None
 
 
 def owner_of(row: int, sizes: list[int]) -> int:
@@ -135,15 +119,18 @@ def owner_of(row: int, sizes: list[int]) -> int:
     return int(np.searchsorted(np.cumsum(sizes), row, side="right"))
 
 
-def _entries(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+def listed(given: Any) -> list[Any]:
+    """One constraint, or any collection of them, as a list."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, dict | str)
+    return [] if given is None else list(given) if is_several else [given]
 
 
 def read_constraints(given: Any, tolerance: ConstraintTol, n_dims: int) -> Constraints | None:
     linear, nonlinear = [(np.zeros((0, n_dims)), np.zeros(0), np.zeros(0))], []
     positions: list[int] = []
     sizes: list[int | None] = []
-    for i, entry in enumerate(_entries(given)):
+    labels = []
+    for i, entry in enumerate(listed(given)):
         try:
             if isinstance(entry, LinearConstraint):
                 matrix = np.atleast_2d(_dense(entry.A, "A"))
@@ -155,6 +142,7 @@ def read_constraints(given: Any, tolerance: ConstraintTol, n_dims: int) -> Const
             else:
                 nonlinear.append(limits := _limits_of(entry))
                 positions.append(i)
+                labels.append(_labels_of_limits(entry))
                 sizes.append(None if len(limits[0]) == 1 else len(limits[0]))
         except (ValueError, TypeError) as error:
             raise type(error)(f"`constraints[{i}]`: {error}") from None
@@ -163,7 +151,8 @@ def read_constraints(given: Any, tolerance: ConstraintTol, n_dims: int) -> Const
         raise ValueError(f"`constraints` may have {MAX_CONSTRAINTS} values in all")
     if len(low) or nonlinear:
         common, own = _read_tolerance(tolerance, sizes, positions)
-        return Constraints(matrix, low, high, tuple(nonlinear), common, own, tuple(positions))
+        further = common, own, tuple(positions), tuple(labels)
+        return Constraints(matrix, low, high, tuple(nonlinear), *further)
     if tolerance is not None and not (isinstance(tolerance, list | tuple) and not tolerance):
         raise ValueError("`constraint_tol` has no use without `constraints`")
     return None
@@ -180,11 +169,17 @@ def _read_tolerance(
     return None, (np.concatenate([np.zeros(0), *rows]), *(each[i] for i in positions))
 
 
+def _labels_of_limits(entry: Any) -> list[Any] | None:
+    return labels_of(getattr(entry, "lb", None)) or labels_of(getattr(entry, "ub", None))
+
+
 def _limits_of(entry: Any) -> tuple[Array, Array]:
     if isinstance(entry, NonlinearConstraint):
-        if np.any(entry.keep_feasible) or callable(entry.hess):
-            raise ValueError("keep_feasible and hess are not supported for a nonlinear constraint")
-        return _sides(entry.lb, entry.ub)
+        if np.any(entry.keep_feasible):
+            raise ValueError("keep_feasible is not supported for a nonlinear constraint")
+        if callable(entry.hess):
+            warn_unused("The `hess` of a constraint has no effect: LAGO makes its own updates.")
+        return _sides(entry.lb, by_rows(entry.ub, _labels_of_limits(entry)))
     if not isinstance(entry, dict):
         raise TypeError(
             f"expected a LinearConstraint, a NonlinearConstraint or a dict, got {entry!r}"
@@ -197,7 +192,9 @@ def _limits_of(entry: Any) -> tuple[Array, Array]:
 
 
 def _sides(lb: Any, ub: Any) -> tuple[Array, Array]:
-    low, high = np.array(np.broadcast_arrays(np.ravel(lb), np.ravel(ub)), dtype=float)
+    low, high = np.array(
+        np.broadcast_arrays(*(_dense(side, "limits").ravel() for side in (lb, ub)))
+    )
     if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
         raise ValueError(f"no value lies between lb={lb} and ub={ub}")
     return low, high
@@ -206,12 +203,14 @@ def _sides(lb: Any, ub: Any) -> tuple[Array, Array]:
 def read_functions(given: Any) -> tuple[Function, ...]:
     """Of the nonlinear constraints. A Jacobian by name, SciPy's default, counts as none."""
     functions = []
-    for i, entry in enumerate(_entries(given)):
+    for i, entry in enumerate(listed(given)):
         if isinstance(entry, NonlinearConstraint | dict):
             parts = entry if isinstance(entry, dict) else {"fun": entry.fun, "jac": entry.jac}
             fun, jac, args = parts.get("fun"), parts.get("jac"), parts.get("args", ())
             if not callable(fun) or not (callable(jac) or jac is None or isinstance(jac, str)):
                 raise TypeError(f"`constraints[{i}]` needs a callable as fun, and as any jac")
-            args = tuple(args) if isinstance(args, list | tuple) else (args,)
+            # SciPy unpacks an array too. A function that takes it whole gets it whole.
+            is_unpacked = isinstance(args, np.ndarray) and args.ndim > 0 and not takes(fun, 2)
+            args = tuple(args) if isinstance(args, list | tuple) or is_unpacked else (args,)
             functions.append(Function(fun, jac if callable(jac) else None, args))
     return tuple(functions)

@@ -13,6 +13,7 @@ from lago._core.checks import MAX_EVALUATIONS, check_count, warn
 from lago._core.feasible import foothold
 from lago._core.records import Array, Task
 from lago._core.run import Run
+from lago._problem.polytope import NO_POINT
 from lago._problem.space import Point, Space
 
 # The size of a design that never ends. Its generator gives the first points, and chance the rest.
@@ -80,14 +81,11 @@ class Design:
         needed = (self.size(budget) + len(self.x0) - self.n_given) * self.value_cost
         if budget < needed:
             raise ValueError(f"Expected `n_calls` >= {math.ceil(needed)}, got {budget:g}")
-        if (
-            self.space.polytope
-            and not (self.x0 or self.space.constraints)
-            and foothold(task) is None
-        ):
-            raise ValueError(
-                "`constraints`: none of many random points keeps the linear ones; give `x0`"
-            )
+        polytope = self.space.polytope
+        if polytope and not (self.x0 or self.space.constraints) and foothold(task) is None:
+            # Real dimensions are moved inside, if there is an inside.
+            unlucky = "`constraints`: none of many random points keeps the linear ones; give `x0`"
+            raise ValueError(NO_POINT if polytope.is_continuous else unlucky)
         is_bare = self.space.constraints and not self.x0
         if is_bare and foothold(task) is None:
             raise ValueError(

@@ -28,6 +28,8 @@ def is_labelled(given: Any) -> bool:
 
 
 def _entries(table: Any) -> Any:
+    if all(dtype == np.float64 for dtype in np.ravel(table.dtypes)):
+        return table.to_numpy()
     return np.where(table.isna().to_numpy(), math.nan, table.to_numpy(dtype=object))
 
 
@@ -42,6 +44,19 @@ def rows(given: Any, keep_labels: bool) -> list[Any]:
         labels = [list(given.columns)]
         return [_Labelled(row, labels) for row in _entries(given)]
     return list(unlabelled(given))
+
+
+def labels_of(given: Any) -> list[Any] | None:
+    """Of the rows of a pandas object, if they tell its rows apart."""
+    return list(given.index) if is_labelled(given) and given.index.is_unique else None
+
+
+def by_rows(given: Any, labels: list[Any] | None) -> Any:
+    """A pandas object with its rows in the order of `labels`, if it has just those."""
+    own = labels_of(given)
+    if own is None or labels is None or own == labels or set(own) != set(labels):
+        return given
+    return given.iloc[given.index.get_indexer(labels)]
 
 
 def check_rows(**tables: Any) -> None:
@@ -101,14 +116,21 @@ def read_points(given: Any, names: Names, axes: Sequence[Axis], argument: str) -
     return list(points if given.ndim == 2 or not points else points[0])
 
 
-def in_order(given: Any, names: Names, reals: Sequence[int], argument: str) -> Any:
-    """A derivative in the order of the dimensions, or of the Real ones, if its labels name any."""
+def in_order(
+    given: Any, names: Names, reals: Sequence[int], argument: str, rows_too: bool = True
+) -> Any:
+    """A derivative in the order of the dimensions, or of the Real ones, if its labels name any.
+
+    The rows of a Jacobian are outputs, even if they are named as the dimensions are.
+    """
     if is_labelled(given):
         given = _Labelled(_entries(given), [list(axis) for axis in given.axes])
+    if isinstance(given, list | tuple) and any(map(is_labelled, given)):
+        return [in_order(row, names, reals, argument) for row in given]
     if not isinstance(given, _Labelled):
         return given
     entries = given.entries
-    for axis, labels in enumerate(given.labels):
+    for axis, labels in list(enumerate(given.labels))[not rows_too :]:
         known = _completed(names, labels)
         is_title = len(labels) == 1 < entries.size  # Of a gradient's only row or column
         if not is_title and any(name in labels for name in known if name):

@@ -5,12 +5,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import Bounds, LinearConstraint, linprog
 
 from lago._core.planes import Planes
 from lago._core.records import EPSILON, Array, Mask
-from lago._problem.axes import Axis, CategoricalAxis, RealAxis
+from lago._problem.axes import Axis, CategoricalAxis, IntegerAxis, OpenAxis, RealAxis
 from lago._problem.constraints import Constraints
+from lago._problem.lattice import Lattice
 
 # A constraint holds if it is off by no more than this share of its terms.
 _ROUNDING = 1e-13
@@ -18,10 +19,34 @@ _ROUNDING = 1e-13
 _THINNEST = 1e-9
 # Mending one constraint may break another, or meet a bound.
 _N_MENDS = 8
+# If fewer than this share of so many random points can be moved inside, integer programs help.
+_RARE, _N_DRAWS = 0.05, 200
+NO_POINT = "`constraints`: no point within the bounds keeps the linear ones"
+
+
+def range_of(axis: Axis, position: int) -> tuple[float, float]:
+    """Of a dimension that a linear constraint involves."""
+    if isinstance(axis, CategoricalAxis) and all(isinstance(c, Real) for c in axis.categories):
+        return min(axis.categories), max(axis.categories)
+    is_plain = isinstance(axis, RealAxis) and type(axis) in (RealAxis, OpenAxis)
+    if not isinstance(axis, RealAxis) or (
+        axis.is_continuous and not (is_plain and axis.dtype == float)
+    ):
+        raise ValueError(
+            f"`constraints`: a linear one cannot involve `dimensions[{position}]`, whose values "
+            f"are not plain numbers in double precision"
+        )
+    return min(axis.low, axis.high), max(axis.low, axis.high)
+
+
+def numbers_of(point: Sequence[Any], involved: Sequence[bool]) -> Array:
+    return np.array([v if used else 0 for v, used in zip(point, involved, strict=True)], float)
 
 
 class Polytope:
     """`values` are the user's numbers, (n, dimensions), and 0 for a category that has no part."""
+
+    lattice: Lattice | None = None
 
     def __init__(
         self, constraints: Constraints, axes: Sequence[Axis], columns: list[slice]
@@ -34,24 +59,39 @@ class Polytope:
             for i, axis in enumerate(axes)
             if isinstance(axis, RealAxis) and axis.is_continuous and self.involved[i]
         ]
-        self.bottom, self.top = np.array([self._range(i) for i in range(len(axes))]).T
+        self.bottom, self.top = np.array(
+            [range_of(a, i) if self.involved[i] else (0, 0) for i, a in enumerate(axes)], float
+        ).T
         self.width = self.top - self.bottom
         self.is_logarithmic = np.array([getattr(axis, "logarithmic", False) for axis in axes])
         self._find_interior()
+        self.lattice = self._find_lattice()
 
-    def _range(self, i: int) -> tuple[float, float]:
-        axis = self.axes[i]
-        if not self.involved[i]:
-            return 0.0, 0.0
-        if isinstance(axis, CategoricalAxis) and all(isinstance(c, Real) for c in axis.categories):
-            return min(axis.categories), max(axis.categories)
-        is_plain = type(axis) is RealAxis and axis.dtype == float
-        if not isinstance(axis, RealAxis) or (axis.is_continuous and not is_plain):
-            raise ValueError(
-                f"`constraints`: a linear one cannot involve `dimensions[{i}]`, whose values are "
-                f"not plain numbers in double precision"
-            )
-        return min(axis.low, axis.high), max(axis.low, axis.high)
+    @property
+    def is_continuous(self) -> bool:
+        return len(self.reals) == sum(self.involved)
+
+    def _find_lattice(self) -> Lattice | None:
+        is_whole = np.array([type(axis) is IntegerAxis for axis in self.axes]) & self.involved
+        choices: dict[int, Sequence[float]] = {
+            i: axis.categories
+            for i, axis in enumerate(self.axes)
+            if self.involved[i] and isinstance(axis, CategoricalAxis)
+        }
+        # The values of a subclass with steps of its own are not known.
+        if self.is_continuous or is_whole.sum() + len(choices) + len(self.reals) < sum(
+            self.involved
+        ):
+            return None
+        fractions = np.random.default_rng(0).random((len(self.axes), _N_DRAWS))
+        points = np.hstack([axis.quantile(f) for axis, f in zip(self.axes, fractions, strict=True)])
+        if self.holds(self.values(self.confined(points))).mean() >= _RARE:
+            return None
+        limits = LinearConstraint(self.matrix, self.low, self.high)
+        lattice = Lattice(limits, Bounds(self.bottom, self.top), is_whole, choices)
+        if lattice.is_empty and not len(lattice.anchors):
+            raise ValueError(f"{NO_POINT}, with the values that the discrete dimensions have")
+        return lattice if len(lattice.anchors) else None
 
     def _find_interior(self) -> None:
         """The centre of the largest ball inside, with the rows `g·u <= h` and `e·u = f`.
@@ -79,15 +119,13 @@ class Polytope:
                 break
             is_equality |= pinched
         if is_empty:
-            raise ValueError("`constraints`: no point within the bounds keeps the linear ones")
+            raise ValueError(NO_POINT)
         self.centre, self.g, self.h = found.x[:d], g[~is_equality], h[~is_equality]
         self.e, self.f = g[is_equality], h[is_equality]
         self.onto_equalities = np.linalg.pinv(self.e[:, self.reals], 1e-12)
 
     def numbers(self, point: Sequence[Any]) -> Array:
-        return np.array(
-            [v if used else 0 for v, used in zip(point, self.involved, strict=True)], float
-        )
+        return numbers_of(point, self.involved)
 
     def values(self, points: Array) -> Array:
         values = np.zeros((len(points), len(self.axes)))
@@ -138,10 +176,27 @@ class Polytope:
         )
 
     def confined(self, points: Array, depths: Array | float = 1.0) -> Array:
-        """Points of the cube, with those outside moved in by their Real dimensions if that can be.
+        """Points of the cube, with those outside moved in if that can be."""
+        points = self._moved_in(points, depths)
+        if self.lattice and (outside := ~self.holds(values := self.values(points))).any():
+            return self._moved_in(
+                self._at(points, outside, self.lattice.near(values[outside])), 1.0
+            )
+        return points
 
-        Each goes onto the equalities, then towards the centre, to `depths` of the way out.
-        """
+    def _at(self, points: Array, chosen: Mask, values: Array) -> Array:
+        points = points.copy()
+        for i in np.flatnonzero(self.involved).tolist():
+            axis, columns = self.axes[i], self.columns[i]
+            if isinstance(axis, CategoricalAxis):
+                nearest = np.abs(values[:, [i]] - np.array(axis.categories)).argmin(axis=1)
+                points[chosen, columns] = axis.codes[nearest]
+            elif isinstance(axis, RealAxis):
+                points[chosen, columns.start] = axis.units(values[:, i])
+        return points
+
+    def _moved_in(self, points: Array, depths: Array | float) -> Array:
+        """By their Real dimensions: onto the equalities, then in to `depths` of the way out."""
         values = self.values(points)
         outside = ~self.holds(values)
         if not (outside.any() and self.reals):
@@ -161,6 +216,8 @@ class Polytope:
 
     def nearest(self, x: Array) -> Array:
         """The point inside that is nearest to `x`, in shares of the box."""
+        if self.lattice and (found := self.lattice.nearest(self.values(x[None])[0])) is not None:
+            x = self._at(x[None], np.array([True]), found[None])[0]
         shares = self._shares(self.values(x[None]))
         start, others = shares[0, self.reals], shares[0].copy()
         others[self.reals] = 0

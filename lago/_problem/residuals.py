@@ -13,7 +13,7 @@ import numpy as np
 from lago._core.checks import check_choice, check_number, warn
 from lago._core.losses import LOSSES, Loss
 from lago._core.records import SKETCH_SIZE, Array
-from lago._problem.labelled import is_labelled
+from lago._problem.arrays import as_floats
 
 
 def read_loss(least_squares: Any, loss: Any, f_scale: Any) -> Loss | None:
@@ -29,11 +29,7 @@ def read_loss(least_squares: Any, loss: Any, f_scale: Any) -> Loss | None:
 
 def _real_array(given: Any, what: str) -> Array:
     try:
-        dense = given.toarray() if hasattr(given, "toarray") else given
-        dense = dense.to_numpy(float, na_value=np.nan) if is_labelled(dense) else dense
-        if np.asarray(dense).dtype.kind not in "fiub":
-            raise TypeError
-        return np.array(np.ma.filled(np.ma.asarray(dense, dtype=float), np.nan))
+        return as_floats(given)
     except (TypeError, ValueError):
         raise ValueError(f"{what} as an array of real numbers, got {given!r:.300}") from None
 
@@ -43,6 +39,15 @@ def read_residuals(given: Any) -> Array:
     if not residuals.size:
         raise ValueError("`func` must return at least one residual")
     return residuals.ravel()
+
+
+def is_broadcast(given: Any) -> bool:
+    """Whether the residuals are n × n differences between a row and a column, however weighed."""
+    shape: tuple[int, ...] = getattr(given, "shape", ())
+    if len(shape) != 2 or not shape[0] == shape[1] > 2:
+        return False
+    every = max(shape[0] // 20, 1)
+    return bool(np.linalg.matrix_rank(as_floats(given)[::every, ::every]) <= 2)
 
 
 def read_jacobian(given: Any, n_residuals: int, n_dims: int, reals: list[int]) -> Array:

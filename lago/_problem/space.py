@@ -2,120 +2,37 @@
 
 import copy
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from attrs import frozen
-from scipy.optimize import Bounds
 from skopt import space as skopt_space
 
 from lago._core.losses import Loss
 from lago._core.records import Array, Mask, Task
 from lago._problem import labelled
-from lago._problem.axes import Axis, CategoricalAxis, IntegerAxis, RealAxis
+from lago._problem.arrays import as_floats
+from lago._problem.axes import Axis, CategoricalAxis, OpenAxis, RealAxis
 from lago._problem.constraints import Constraints
+from lago._problem.dimensions import axis_of, is_number, read_dimensions, within_window
 from lago._problem.polytope import Polytope
-from lago._problem.subclasses import honouring, stand_in
+from lago._problem.subclasses import stand_in
 from lago._problem.verdicts import is_plain, read_verdict
 
-MAX_COLUMNS = 200
 # How far, in the unit cube, a point may move on its way to the objective, say in an input file.
 ROUNDING = 0.005
+# As a share of a bound: what single precision or printed digits may put a start beyond it.
+_START_ROUNDING = 1e-6
 Point = list[Any]
 Constraint = Callable[[Point], Any]
+Window = dict[int, tuple[float, float]]  # For dimensions with an open side, by position
 
 
 class _LengthError(ValueError, RuntimeError):
     """scikit-optimize raises the one from `tell` and the other from `gp_minimize`."""
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _is_range(given: Any) -> bool:
-    if not isinstance(given, list | tuple) or not 2 <= len(given) <= 4:
-        return False
-    has_prior = len(given) > 2 and given[2] in ("uniform", "log-uniform")
-    return all(map(_is_number, given[:2])) and (len(given) == 2 or has_prior)
-
-
-def _dimension(given: Any, pairs_are_real: bool) -> Any:
-    """Our own copy, as a scikit-optimize dimension with its normalising transform."""
-    if isinstance(given, np.ndarray):
-        given = given.tolist()
-    if _is_range(given):
-        low, high, *rest = given
-        if rest[:1] == ["log-uniform"] and low <= 0:
-            raise ValueError(f"log-uniform bounds must be positive, got {given}")
-        if low == high and np.isfinite(low):
-            return skopt_space.Categorical([float(low) if pairs_are_real else low])
-        integral = isinstance(low, Integral) and isinstance(high, Integral) and not pairs_are_real
-        if integral:
-            given = skopt_space.Integer(low, high, *rest)
-        else:
-            given = skopt_space.Real(float(low), float(high), *rest)
-    with warnings.catch_warnings():
-        # It announces a change of rules that never came.
-        warnings.filterwarnings("ignore", "Dimension .* was inferred")
-        dimension = copy.copy(skopt_space.check_dimension(given))
-    if isinstance(dimension, skopt_space.Categorical):
-        dimension.set_transformer("onehot")
-        return dimension
-    if not isinstance(dimension, skopt_space.Real | skopt_space.Integer):
-        raise TypeError(f"{type(dimension).__name__} is not a Real, an Integer or a Categorical")
-    if not np.isfinite(float(dimension.high) - float(dimension.low)):
-        raise ValueError(f"bounds must be finite, got {dimension.bounds}")
-    if isinstance(dimension, skopt_space.Integer) and max(map(abs, dimension.bounds)) > 2**53:
-        raise ValueError(f"integer bounds must be within ±2**53, got {dimension.bounds}")
-    if dimension.prior == "log-uniform" and dimension.low <= 0:
-        raise ValueError(f"log-uniform bounds must be positive, got {dimension.bounds}")
-    dimension.set_transformer("normalize")
-    return dimension
-
-
-def _axis(position: int, dimension: Any) -> Axis:
-    try:
-        return honouring(dimension, _plain_axis(dimension))
-    except (ValueError, TypeError) as error:
-        kind = type(dimension).__name__
-        raise ValueError(f"`dimensions[{position}]`, a {kind}, cannot be used: {error}") from error
-
-
-def _plain_axis(dimension: Any) -> Axis:
-    if isinstance(dimension, skopt_space.Categorical):
-        return CategoricalAxis(dimension.categories, dimension.prior_)
-    kind = IntegerAxis if isinstance(dimension, skopt_space.Integer) else RealAxis
-    logarithmic = dimension.prior == "log-uniform"
-    return kind(float(dimension.low), float(dimension.high), logarithmic, dimension.dtype)
-
-
-def _parse(dimensions: Any, pairs_are_real: bool) -> list[Any]:
-    if isinstance(dimensions, Bounds):
-        dimensions = np.transpose(np.broadcast_arrays(dimensions.lb, dimensions.ub)).astype(float)
-    if not isinstance(dimensions, Iterable) or isinstance(dimensions, str | dict):
-        raise TypeError(f"`dimensions` must be a list with one entry each, got {dimensions!r}")
-    dimensions = list(dimensions)
-    if not 1 <= len(dimensions) <= MAX_COLUMNS:
-        raise ValueError(
-            f"`dimensions` must have 1 to {MAX_COLUMNS} entries, got {len(dimensions)}"
-        )
-    parsed = []
-    for position, given in enumerate(dimensions):
-        try:
-            parsed.append(_dimension(given, pairs_are_real))
-        except (ValueError, TypeError, ZeroDivisionError) as error:
-            raise ValueError(f"`dimensions[{position}]` has invalid bounds: {error}") from None
-    if (width := sum(d.transformed_size for d in parsed)) > MAX_COLUMNS:
-        raise ValueError(
-            f"`dimensions` may total {MAX_COLUMNS}, each category counted; got {width}"
-        )
-    return parsed
 
 
 class Space:
@@ -134,16 +51,58 @@ class Space:
             )
         own = dimensions.constraint if isinstance(dimensions, skopt_space.Space) else None
         self.constraints = [c for c in (constraint, own) if c is not None]
-        self.skopt = skopt_space.Space(_parse(dimensions, pairs_are_real), constraint or own)
-        self.axes = [_axis(i, dimension) for i, dimension in enumerate(self.skopt.dimensions)]
-        ends = np.cumsum([axis.width for axis in self.axes])
-        self.columns = [slice(end - a.width, end) for a, end in zip(self.axes, ends, strict=True)]
-        self.n_columns = int(ends[-1])
-        self.reals = {
-            i: a for i, a in enumerate(self.axes) if isinstance(a, RealAxis) and a.is_continuous
-        }
+        parsed = read_dimensions(dimensions, pairs_are_real)
+        self._use(list(map(axis_of, range(len(parsed)), parsed)), parsed, constraint or own)
         for test in self.constraints:
             self._try_out(test)
+
+    def _use(self, axes: list[Axis], dimensions: list[Any], constraint: Any) -> None:
+        self.axes = axes
+        self.skopt = skopt_space.Space(list(map(within_window, dimensions, axes)), constraint)
+        ends = np.cumsum([axis.width for axis in axes])
+        self.columns = [slice(end - a.width, end) for a, end in zip(axes, ends, strict=True)]
+        self.n_columns = int(ends[-1])
+        self.reals = {
+            i: a for i, a in enumerate(axes) if isinstance(a, RealAxis) and a.is_continuous
+        }
+
+    @cached_property
+    def open_axes(self) -> dict[int, OpenAxis]:
+        return {i: axis for i, axis in enumerate(self.axes) if isinstance(axis, OpenAxis)}
+
+    @cached_property
+    def open_sides(self) -> Mask:
+        sides = np.zeros((2, self.n_columns), dtype=bool)
+        for i, axis in self.open_axes.items():
+            sides[:, self.columns[i].start] = np.isinf(axis.bounds)
+        return sides
+
+    @property
+    def window(self) -> Window:
+        return {i: (axis.low, axis.high) for i, axis in self.open_axes.items()}
+
+    def with_axes(self, changed: dict[int, OpenAxis]) -> Self:
+        """Another space, since runs and results that hold this one must not change."""
+        space = copy.copy(self)
+        for name, member in vars(Space).items():
+            if isinstance(member, cached_property):
+                vars(space).pop(name, None)
+        axes = [changed.get(i, axis) for i, axis in enumerate(self.axes)]
+        space._use(axes, self.skopt.dimensions, self.skopt.constraint)
+        space.constrain(self.limits)
+        return space
+
+    def covering(self, window: Window) -> Self:
+        return self.with_axes({i: self.open_axes[i].covering(*ends) for i, ends in window.items()})
+
+    def room_for(self, point: Point, sizes: float, needed: float = 0.0) -> Window:
+        """So many sizes around `point`, for each axis whose window has fewer than `needed`."""
+        window = {}
+        for i, axis in self.open_axes.items():
+            low, high = np.clip(axis.reach_of(float(point[i]), needed), *axis.bounds)
+            if low < axis.low or high > axis.high:
+                window[i] = axis.reach_of(float(point[i]), sizes)
+        return window
 
     def constrain(self, limits: Constraints | None) -> None:
         self.limits = limits
@@ -232,7 +191,8 @@ class Space:
     @cached_property
     def _plain_box(self) -> Array | None:
         """The lows, highs and spans, if all dimensions are uniform Reals. That is the fast path."""
-        axes = [a for a in self.reals.values() if type(a) is RealAxis and not a.logarithmic]
+        axes = [a for a in self.reals.values() if type(a) in (RealAxis, OpenAxis)]
+        axes = [axis for axis in axes if not axis.logarithmic]
         is_plain = len(axes) == len(self.axes)
         return (
             np.array([[a.low, a.high, a.span] for a in axes], dtype=float).T if is_plain else None
@@ -276,7 +236,9 @@ class Space:
     def key(self, point: Point) -> bytes:
         """Tells a point from all others, which the cube cannot do for all the user's reals."""
         reals = [float(point[i]) + 0.0 for i in self.reals]
-        return self.encode(point).tobytes() + np.array(reals).tobytes()
+        x = self.encode(point)
+        x[self.open_sides.any(axis=0)] = 0  # The window may move.
+        return x.tobytes() + np.array(reals).tobytes()
 
     def allows(self, point: Point) -> bool:
         polytope = self.polytope
@@ -288,13 +250,17 @@ class Space:
         """By `space_constraint` alone."""
         return all(read_verdict(test(list(point)), point) for test in self.constraints)
 
-    def _undo_overshoot(self, point: Point, asked: Sequence[Point]) -> None:
-        """A bound that was asked for may come back rounded to just beyond itself."""
+    def _undo_overshoot(self, point: Point, asked: Sequence[Point] | None) -> None:
+        """A bound that was asked for, or a start on one, may come rounded to just beyond it."""
         for i, axis in self.reals.items():
-            if i < len(point) and _is_number(point[i]):
-                inside = min(max(float(point[i]), axis.low), axis.high)
-                near = 0 < abs(float(point[i]) - inside) < ROUNDING * (axis.high - axis.low)
-                if near and any(x[i] == inside for x in asked):
+            if i < len(point) and is_number(point[i]):
+                low, high = axis.bounds if isinstance(axis, OpenAxis) else (axis.low, axis.high)
+                inside, width = min(max(float(point[i]), low), high), axis.high - axis.low
+                if not 0 < (gap := abs(float(point[i]) - inside)) < ROUNDING * width:
+                    continue
+                size = max(abs(inside), min(width, 1.0) * (not axis.logarithmic))
+                is_start = asked is None and gap <= _START_ROUNDING * size
+                if is_start or any(x[i] == inside for x in asked or ()):
                     point[i] = inside
 
     def _unlabelled(self, given: Any, name: str) -> Any:
@@ -306,7 +272,7 @@ class Space:
         self,
         given: Any,
         name: str,
-        asked: Sequence[Point] = (),
+        asked: Sequence[Point] | None = None,
         is_answer: Callable[[Point], bool] | None = None,
     ) -> tuple[list[Point], bool]:
         """One point or several as a list of checked points, and whether it was several."""
@@ -336,17 +302,22 @@ class Space:
         shapes = dict.fromkeys([(d,) * order, (len(reals),) * order])
         given = labelled.in_order(given, self.names, reals, name)
         try:
-            filled = np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given
-            array = np.array(filled, dtype=float, ndmin=order)
+            array = np.array(as_floats(given), ndmin=order)
         except (TypeError, ValueError):
             raise ValueError(f"`{name}` must give an array of numbers, got {given!r}") from None
         if order == 1 and array.ndim == 2 and 1 in array.shape:
             array = array.ravel()
         if array.shape not in shapes:
             expected = " or ".join(map(str, shapes))
-            raise ValueError(f"`{name}` must give shape {expected}, got {np.shape(given)}")
+            raise ValueError(f"`{name}` must give shape {expected}, got {array.shape}")
         full, chosen = np.zeros((d,) * order), np.ix_(*[reals] * order)
         full[chosen] = array[chosen] if len(array) == d else array
+        return full
+
+    def full_jacobian(self, matrix: Array) -> Array:
+        """Likewise, with a row for each output. Its columns are as many as `full_derivative`'s."""
+        reals, full = list(self.reals), np.zeros((len(matrix), len(self.axes)))
+        full[:, reals] = matrix[:, reals] if matrix.shape == full.shape else matrix
         return full
 
     def _chain(self, point: Point) -> tuple[Array, Array]:
@@ -384,6 +355,10 @@ class SpaceTask(Task):
     @property
     def unit(self) -> Array:
         return self.space.unit
+
+    @property
+    def open_sides(self) -> Mask:
+        return self.space.open_sides
 
     def spacing(self, position: Array) -> Array:
         columns = self.space.columns

@@ -16,9 +16,11 @@ from lago._core.run import Run
 from lago._orders.ledger import Call
 from lago._orders.outputs import outputs_of
 from lago._orders.search import Search
+from lago._orders.window import falls_without_end
 from lago._problem.space import Space
 from lago._results.covariance import covariance_at
-from lago._results.minima import answer, distinct_minima, is_same, scale_advice, shortfall
+from lago._results.minima import answer, distinct_minima, is_same
+from lago._results.remarks import scale_advice, shortfall, window_remark
 
 
 class Status(IntEnum):
@@ -31,6 +33,7 @@ class Status(IntEnum):
     EXHAUSTED = 3
     CONVERGED = 4
     ALL_FAILED = 5
+    UNBOUNDED = 6
 
 
 _MESSAGES = {
@@ -40,6 +43,7 @@ _MESSAGES = {
     Status.CALLBACK: "Stopped by a callback.",
     Status.EXHAUSTED: "The space is exhausted: no allowed point is left to evaluate.",
     Status.CONVERGED: "The local search has converged, and the selector explores no further.",
+    Status.UNBOUNDED: "The objective falls without end, as far as it was followed.",
     Status.ALL_FAILED: "Every evaluation failed.",
 }
 _NONE_FOUND = "No other point that `space_constraint` allows was found, though there may be more."
@@ -64,8 +68,8 @@ class Result(OptimizeResult):  # type: ignore[misc]
         x (list): The best point: the lowest feasible one, or else the least violating.
         fun (float): Its value.
         jac (ndarray): The gradient there, or None if it was not obtained.
-        success (bool): False if every evaluation failed, none is feasible, the run is not over, or
-            `space_constraint` left too little room to search.
+        success (bool): False if every evaluation failed, none is feasible, the run is not over, the
+            objective falls without end, or `space_constraint` left too little room to search.
         converged (bool): Whether a descent ended at `x` because it is a local minimum, to the
             precision that the values allow. If not, `message` says why.
         minima (list): The distinct local minima that descents converged to, best first, each
@@ -92,8 +96,8 @@ class Result(OptimizeResult):  # type: ignore[misc]
         local_gains (ndarray): The predicted local gain, likewise.
         radii (ndarray): The trust region's radius in the unit cube, likewise.
         models (list): A regressor for each step after the initial design.
-        space (skopt.space.Space): The space; `random_state` and `specs` are also as in
-            scikit-optimize.
+        space (skopt.space.Space): The space, with the window that was searched in place of an open
+            side; `random_state` and `specs` are also as in scikit-optimize.
     """
 
     @property
@@ -162,7 +166,11 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     if limits:
         rows = (outputs_of(call, search.space) for call in calls)
         outputs = np.array([np.nan * limits.scale if row is None else row for row in rows])
-        violations, excess = limits.violation(outputs), limits.excess(outputs).max(axis=1)
+        violations, excess = (
+            limits.violation(outputs),
+            limits.excess(outputs).max(axis=1, initial=0),
+        )
+        excess[values == np.inf] = np.nan
     index = best_of(values, violations) if calls else None
     descents = distinct_minima(run)
     minima = [search.call_of[descent.centre] for descent in descents]
@@ -211,11 +219,13 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         result.constraint_vals = outputs[:, len(search.space.limits.low) :]
     if search.space.loss:
         result.update(_fit_fields(best, run, search.space, converged))
-    result = with_status(result, status)
+    is_unbounded = is_over and falls_without_end(run, search.space, search.call_of)
+    result = with_status(result, Status.UNBOUNDED if is_unbounded else status)
     if is_over and run.kept:
         numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
-        why = "" if converged else shortfall(run, numbers)
-        remarks = result.message, why, scale_advice(run, search.space, converged)
+        why = "" if converged or is_unbounded else shortfall(run, numbers)
+        remarks = [result.message, why, window_remark(search.space, result.x, converged)]
+        remarks.append(scale_advice(run, search.space, converged))
         result.message = " ".join(filter(None, remarks))
         if search.space.constraints and not search.space.polytope:
             _admit_confinement(result, search)
@@ -253,7 +263,7 @@ def with_status(result: Result, status: Status) -> Result:
     if result.failures and result.fun == np.inf and status != Status.UNFINISHED:
         status = Status.ALL_FAILED
         message = f"{_MESSAGES[status]} The first: {result.failures[0]}"
-    success = result.fun < np.inf and status != Status.UNFINISHED
+    success = result.fun < np.inf and status not in (Status.UNFINISHED, Status.UNBOUNDED)
     if result.fun < np.inf and not result.get("feasible", np.True_).any():
         success, message = False, f"{message} {_INFEASIBLE.format(result.maxcv)}"
     return Result(result, success=success, status=status, message=message)

@@ -46,6 +46,9 @@ class ResultModel(GaussianProcessRegressor):  # type: ignore[misc]
     def noise(self, noise: Any) -> None:
         self._noise = noise
 
+    def on(self, source: ModelSource) -> "ResultModel":
+        return ResultModel(source, self.n_evaluations, self._noise)
+
     def __repr__(self, N_CHAR_MAX: int = 0) -> str:
         return f"<{type(self.source.surrogate).__name__} on {self.n_evaluations} evaluations>"
 

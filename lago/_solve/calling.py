@@ -6,10 +6,18 @@ from concurrent.futures import Executor
 from typing import Any, Literal, Self, cast
 
 from attrs import frozen
+from scipy.optimize import HessianUpdateStrategy
 
 from lago._ask_tell.optimizer import Optimizer
 from lago._ask_tell.options import plain_arguments
-from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, check_number, warn
+from lago._core.checks import (
+    MAX_EVALUATIONS,
+    check_choice,
+    check_count,
+    check_number,
+    warn,
+    warn_unused,
+)
 from lago._core.records import Want
 from lago._problem.constraints import Function, read_functions
 from lago._results.result import Result
@@ -17,6 +25,7 @@ from lago._solve.driver import Driver
 from lago._solve.progress import Progress
 
 ToldJac = bool | Literal["on-request", "2-point", "3-point"]
+_BY_NAME = ("2-point", "3-point", "cs")
 
 
 @frozen(kw_only=True)
@@ -88,6 +97,17 @@ def specs_of(function: str, as_given: dict[str, Any]) -> dict[str, Any]:
     return {"args": plain_arguments(as_given) | {"func": as_given["func"]}, "function": function}
 
 
+def usable_hess(hess: Any, constraints: list[Any]) -> Any:
+    """None, with a warning, for what SciPy takes as `hess` and the descent has no use for."""
+    if isinstance(hess, HessianUpdateStrategy) or (isinstance(hess, str) and hess in _BY_NAME):
+        warn_unused("`hess` has no effect unless it is a function: LAGO makes its own updates.")
+        return None
+    if callable(hess) and constraints:
+        warn_unused("`hess` has no effect under `constraints`: LAGO makes its own updates.")
+        return None
+    return hess
+
+
 def check_functions(func: Any, jac: Any, hess: Any, acq_func: Any) -> None:
     if not callable(func):
         raise TypeError(f"`func` must be callable, got {func!r}")
@@ -119,7 +139,8 @@ def _check_executor(executor: Any, n_parallel: Any) -> None:
 
 
 def _read_callbacks(callback: Any) -> list[Callable[[Result], Any]]:
-    callbacks = list(callback) if isinstance(callback, list | tuple) else [callback]
+    is_several = isinstance(callback, list | tuple) and not callable(callback)
+    callbacks = list(callback) if is_several else [callback]
     if callback is not None and not all(map(callable, callbacks)):
         raise ValueError("`callback` should be either a callable or a list of callables")
     return [] if callback is None else callbacks

@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from attrs import define, field
+from attrs import define, evolve, field
 
 from lago._ask_tell.optimizer import Optimizer, Request
 from lago._checkpoint.file import JournalError
 from lago._core.records import Want
+from lago._problem.arrays import as_floats
 from lago._problem.constraints import Function
 from lago._results.result import Result, Status, with_status
+from lago._solve.parcels import Parcel, add_note
 from lago._solve.progress import Progress
 from lago._solve.task import Evaluate, Failure, WithConstraints, received, seal
 
@@ -28,10 +30,14 @@ def _seal_all(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(seal, args))
 
 
+def _with_sealed_args(constraints: tuple[Function, ...]) -> tuple[Function, ...]:
+    return tuple(evolve(c, args=_seal_all(c.args)) for c in constraints)
+
+
 def _has_failed(outcome: Any, wants: Want) -> bool:
     answer = outcome[0] if wants == "value" and isinstance(outcome, list) else outcome
     with suppress(TypeError, ValueError, RuntimeError):
-        return isinstance(answer, Failure) or not np.isfinite(np.asarray(answer, float)).all()
+        return isinstance(answer, Failure) or not np.isfinite(as_floats(answer)).all()
     return False
 
 
@@ -45,7 +51,7 @@ class Driver:
     optimizer: Optimizer
     functions: dict[Want, Callable[..., Any]]
     args: tuple[Any, ...] = field(converter=_seal_all)
-    constraints: tuple[Function, ...]
+    constraints: tuple[Function, ...] = field(converter=_with_sealed_args)
     value_has_gradient: bool
     catch: tuple[type[BaseException], ...]
     executor: Executor | None
@@ -70,9 +76,10 @@ class Driver:
             also = ""
             if checkpoint is not None and not _is_about(checkpoint, error):
                 also = f", and in {os.fspath(checkpoint)}"
-            error.add_note(
+            add_note(
+                error,
                 f"The {len(result.x_iters)} evaluations made so far are in this exception's "
-                f"`lago_result`{also}."
+                f"`lago_result`{also}.",
             )
             raise
         finally:
@@ -106,15 +113,19 @@ class Driver:
         task = self.optimizer.state.task
         if task.loss and task.continuous.all() and all(isinstance(entry, Real) for entry in x):
             x = np.array(x, dtype=float)
+        args = self.args
         if self.constraints:
             has_slopes = self.value_has_gradient or not is_value
-            function = WithConstraints(function, self.constraints, is_value, has_slopes)
-        job = Evaluate(function, x, self.catch)
+            bare = tuple(evolve(c, args=()) for c in self.constraints)
+            n_args = tuple(len(c.args) for c in self.constraints)
+            function = WithConstraints(function, bare, n_args, is_value, has_slopes)
+            args += tuple(a for c in self.constraints for a in c.args)
+        job = Evaluate(function, x, self.catch, is_remote=self.executor is not None)
         if self.executor is not None:
-            future = self.executor.submit(job, *self.args)
+            future = self.executor.submit(job, *args)
         else:
             future = Future()
-            future.set_result(job(*self.args))
+            future.set_result(job(*args))
         self.in_flight[future] = request
 
     def _collect(self, future: Future[Any]) -> Result | None:
@@ -124,6 +135,8 @@ class Driver:
         error = future.exception()
         is_listed = type(error) in self.catch
         outcome = Failure.of(error) if error is not None and is_listed else future.result()
+        if isinstance(outcome, Parcel):
+            raise outcome.error
         if self._may_be_collateral(outcome, request.wants):
             return None  # It stays pending, so a resumed run evaluates it again.
         return self._tell(request, received(outcome))

@@ -7,7 +7,7 @@ from typing import Any
 
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
-from lago._problem.constraints import ConstraintTol
+from lago._problem.constraints import ConstraintTol, listed
 from lago._results.result import Result
 from lago._solve.calling import Calling, check_functions, check_start, specs_of
 
@@ -49,7 +49,8 @@ def lago_least_squares(
         func: Takes the parameters and returns the residuals, always as many. NaN or an infinity
             among them is a failed evaluation. The parameters come as an array if all are Real,
             and otherwise as a list.
-        dimensions: A pair of integers is a Real dimension, with or without `jac`.
+        dimensions: A pair of integers is a Real dimension, with or without `jac`. SciPy's
+            (lows, highs) is safest as `Bounds(lows, highs)`.
         jac: The Jacobian, with a row for each residual: a callable, True if `func` returns
             (residuals, Jacobian), or None to do without. "2-point" and "3-point" take finite
             differences, which usually cost more than None.
@@ -59,6 +60,7 @@ def lago_least_squares(
         f_scale: The size of residual beyond which such a loss grows more slowly than the square.
     """
     as_given = dict(locals())  # Only for `result.specs`
+    constraints = listed(constraints)
     check_functions(func, jac, hess=None, acq_func=None)
     check_start(n_calls, n_initial_points, x0)
     calling = Calling.read(

@@ -7,9 +7,9 @@ from typing import Any
 
 from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
-from lago._problem.constraints import ConstraintTol
+from lago._problem.constraints import ConstraintTol, listed
 from lago._results.result import Result
-from lago._solve.calling import Calling, check_functions, check_start, specs_of
+from lago._solve.calling import Calling, check_functions, check_start, specs_of, usable_hess
 
 
 def lago_minimize(
@@ -58,7 +58,8 @@ def lago_minimize(
         func: Takes a list with one entry per dimension and returns a number. NaN or an
             infinity is a failed evaluation.
         dimensions: scikit-optimize's dimensions, `scipy.optimize.Bounds`, or a (d, 2) array.
-            A pair of integers is an Integer dimension without `jac`, and a Real one with it.
+            A pair of integers is an Integer dimension without `jac`, and a Real one with it. With
+            `x0`, a side may be None or infinite: the global search then covers a window.
         base_estimator: A regressor to use as the surrogate, or "GP", "RF" or "ET".
         n_calls: A hard cap on `nfev + gradient_cost * njev`.
         n_random_starts: The former name of `n_initial_points`.
@@ -107,6 +108,8 @@ def lago_minimize(
             constraint, that array may come bare.
     """
     as_given = dict(locals())  # Only for `result.specs`
+    constraints = listed(constraints)
+    hess = usable_hess(hess, constraints)
     check_functions(func, jac, hess, acq_func)
     check_start(n_calls, n_initial_points if n_random_starts is None else n_random_starts, x0)
     calling = Calling.read(

@@ -1,17 +1,19 @@
 """One evaluation on a worker, and what must survive the way there and back."""
 
-import copy
-import os
 import signal
 import time
 from collections.abc import Callable
+from itertools import islice
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen
+from attrs import frozen
+from scipy.sparse import issparse
 
 from lago._problem.constraints import Function
+from lago._problem.labelled import is_labelled
+from lago._solve.parcels import Parcel, travels_well
 
 # As `subprocess` reports a death by these signals, and as a shell does.
 _STOP_CODES = [code for s in (signal.SIGINT, signal.SIGTERM) for code in (-s, 128 + s)]
@@ -55,12 +57,12 @@ def seal(argument: Any) -> Any:
 
 @frozen
 class Evaluate:
-    """The task: called with the sealed `args`, it returns the outcome or a `Failure`."""
+    """Called with the sealed `args`, it returns the outcome, a `Failure` or a `Parcel`."""
 
     function: Callable[..., Any]
     x: Any
     catch: tuple[type[BaseException], ...]
-    home: int = field(factory=os.getpid)
+    is_remote: bool
     __name__ = "lago"  # Dask groups tasks by it.
 
     def __call__(self, *sealed: Any) -> Any:
@@ -75,32 +77,37 @@ class Evaluate:
                 time.sleep(_GRACE_SECONDS)
             return failure
         except Exception as error:
-            if os.getpid() == self.home or _can_be_rebuilt(error):
-                raise
-            state = {name: _or_repr(value) for name, value in vars(error).items()}
-            parcel = _Parcel(type(error), tuple(map(_or_repr, error.args)), state)
-            parcel.__traceback__ = error.__traceback__
-        raise parcel  # Out here it has no `__context__`, which tblib would pickle too.
+            if self.is_remote and not travels_well(error):
+                return Parcel(error)
+            raise
 
 
 @frozen
 class WithConstraints:
-    """Calls the constraints straight after `function`, while a simulation remembers the point."""
+    """Calls the constraints straight after `function`, while a simulation remembers the point.
+
+    Its last arguments are those of the constraints, so that Dask sees any futures among them.
+    """
 
     function: Callable[..., Any]
-    constraints: tuple[Function, ...]
+    constraints: tuple[Function, ...]  # Without their `args`
+    n_args: tuple[int, ...]
     wants_values: bool
     wants_jacobians: bool
 
     def __call__(self, x: list[Any], *args: Any) -> list[Any]:
         point = np.array(x, dtype=float if all(isinstance(v, Real) for v in x) else object)
-        outcome = _detached(self.function(x, *args))
+        n_own = len(args) - sum(self.n_args)
+        outcome = _detached(self.function(x, *args[:n_own]))
 
-        def call(function: Callable[..., Any] | None, args: tuple[Any, ...]) -> Any:
-            return None if function is None else _detached(function(point.copy(), *args))
+        def call(function: Callable[..., Any] | None, own: Any) -> Any:
+            return None if function is None else _detached(function(point.copy(), *own))
 
-        values = [call(c.fun, c.args) for c in self.constraints] if self.wants_values else None
-        slopes = [call(c.jac, c.args) for c in self.constraints] if self.wants_jacobians else None
+        rest = iter(args[n_own:])
+        owns = [list(islice(rest, n)) for n in self.n_args]
+        pairs = list(zip(self.constraints, owns, strict=True))
+        values = [call(c.fun, own) for c, own in pairs] if self.wants_values else None
+        slopes = [call(c.jac, own) for c, own in pairs] if self.wants_jacobians else None
         return [outcome, values, slopes]
 
 
@@ -110,7 +117,8 @@ def _detached(outcome: Any) -> Any:
         return [_detached(part) for part in outcome]
     if isinstance(outcome, BaseException):
         return Failure.of(outcome)
-    return outcome.copy() if isinstance(outcome, np.ndarray) else outcome
+    is_array = isinstance(outcome, np.ndarray) or is_labelled(outcome) or issparse(outcome)
+    return outcome.copy() if is_array else outcome
 
 
 def received(outcome: Any) -> Any:
@@ -118,33 +126,3 @@ def received(outcome: Any) -> Any:
     if isinstance(outcome, list):
         return [received(part) for part in outcome]
     return outcome.as_exception() if isinstance(outcome, Failure) else outcome
-
-
-class _Parcel(Exception):
-    """Unpickles as the exception it stands for, which itself would break a process pool."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, self.args
-
-
-def _rebuild(kind: type[Exception], args: tuple[Any, ...], state: dict[str, Any]) -> Exception:
-    try:
-        error = kind.__new__(kind, *args)
-        error.args = args
-    except Exception:
-        error = Exception(f"{kind.__name__}: {args}")
-    vars(error).update(state)
-    return error
-
-
-def _can_be_rebuilt(item: Any) -> bool:
-    # Unlike `pickle`, this allows for the classes that Dask and loky send by value.
-    try:
-        copy.deepcopy(item)
-    except Exception:
-        return False
-    return True
-
-
-def _or_repr(item: Any) -> Any:
-    return item if _can_be_rebuilt(item) else repr(item)

@@ -112,6 +112,7 @@ def _parser() -> argparse.ArgumentParser:
         default="free",
         help="with none, BOBYQA races too, on the problems with at most bounds and 12 variables",
     )
+    started.add_argument("--open", action="store_true", help="invent no box for an open side")
     troubled = command("troubles", "descents on imperfect simulations, by kind of problem", 3)
     subsets = {"models": [*CURVES], "troubles": [*TROUBLES]}
     subsets |= {"kinds": [*troubles.KINDS], "slopes": [*troubles.SLOPES]}
@@ -175,6 +176,7 @@ def _report(options: argparse.Namespace) -> str:
     if options.command == "cutest":
         has_gradient = options.gradient == "free"
         match = cutest.calls_to_match if has_gradient else cutest_values.values_to_match
+        match = cutest.calls_in_the_open if options.open else match
         return cutest.cutest(options.problems, match, options.method, options.seed, options.workers)
     if options.command == "airfoil":
         return airfoil.airfoil(options.methods, options.seed)
@@ -225,6 +227,8 @@ def main(arguments: list[str] | None = None) -> None:
         if options.command == "cutest":
             options.problems = cutest.chosen(options.problems)
             composer_named(options.method)
+            if options.open and options.gradient == "none":
+                raise ValueError("--open needs a gradient")
         elif options.command == "troubles":
             options.cells = troubles.cells(options.troubles, options.kinds, options.slopes)
             if not options.cells:

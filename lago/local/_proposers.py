@@ -17,7 +17,7 @@ from lago.local._models.curvature import sr1
 from lago.local._models.learning import N_NEAREST
 from lago.local._paper import PaperRegion
 from lago.local._region import DescentRegion, Settings
-from lago.local._start import first_hessian, first_radius, noise_of, start
+from lago.local._start import carried_over, first_hessian, first_radius, noise_of, start
 
 
 class _Descending(LocalProposer):
@@ -46,6 +46,13 @@ class _Descending(LocalProposer):
     @quietly
     def update(self, region: Region, trial: Evaluation, task: Task) -> Region:
         return _descent.update(cast(DescentRegion, region), trial, task, self._settings)
+
+    def _carried_over(
+        self, region: Region, moved: Callable[[Evaluation], Evaluation], stretch: Array, task: Task
+    ) -> Region | None:
+        if not isinstance(region, DescentRegion):
+            return None
+        return carried_over(region, moved, stretch, task, self._settings)
 
 
 @frozen(kw_only=True)

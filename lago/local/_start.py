@@ -1,6 +1,7 @@
 """A new region: its radius and its first Hessian, from the surrogate and from the run."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from attrs import evolve
@@ -91,8 +92,8 @@ def bare_region(centre: Evaluation, task: Task, how: Settings) -> DescentRegion:
     hessians = np.zeros((*slopes.shape, task.n_dims))
     slopes = np.where(is_fitted[:, None], 0.0, slopes)
     return DescentRegion(
-        centre,
-        0.0,
+        centre=centre,
+        radius=0.0,
         frame=frame,
         limits=limits,
         models=Models(slopes, hessians, is_fitted, is_refused, zeros > 0, zeros, zeros),
@@ -103,6 +104,30 @@ def bare_region(centre: Evaluation, task: Task, how: Settings) -> DescentRegion:
         sides=side * frame.scale,
         spread=0.0,
     )
+
+
+def carried_over(
+    region: DescentRegion,
+    moved: Callable[[Evaluation], Evaluation],
+    stretch: Array,
+    task: Task,
+    how: Settings,
+) -> DescentRegion:
+    """The descent in a window `stretch` times as wide, of which its region keeps its share."""
+    fresh, old = bare_region(moved(region.centre), task, how), region.models
+    slopes, hessians = old.slopes * stretch, old.hessians * np.outer(stretch, stretch)
+    models = evolve(old, slopes=slopes, hessians=hessians, correction=None, explored=())
+    frame = Frame(region.frame.scale, task.origin, region.frame.floor / stretch)
+    # A descent that has come to rest against the edge has no radius left.
+    least = fresh.sides.max() * _blind_radius(task) * bool(region.ended or region.check)
+    fresh = evolve(fresh, frame=frame, models=models, radius=max(region.radius, float(least)))
+    kept = "multipliers", "penalty", "spread", "is_alone", "n_noise_tests", "is_sliding"
+    points = "neighbours", "inherited", "known_minima", "trail", "failed"
+    changes = {name: getattr(region, name) for name in kept}
+    changes |= {name: tuple(map(moved, getattr(region, name))) for name in points}
+    report = evolve(region.report, ending=None)
+    fresh = evolve(fresh, first=moved(region.first), report=report, **changes)
+    return settled(fresh.under(task), task, how)
 
 
 def first_radius(centre: Evaluation, posterior: Posterior, run: Run) -> float:

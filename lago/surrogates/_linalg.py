@@ -5,10 +5,6 @@ from scipy.linalg import lapack
 
 from lago._core.records import Array
 
-# glibc returns freed memory to the system unless it has seen a larger block freed. Without this
-# one, which is never touched, page faults on temporary matrices take a third of a step.
-np.empty(3_000_000)
-
 
 def cholesky(matrix: Array) -> Array:
     factor, info = lapack.dpotrf(matrix, lower=True, clean=True)

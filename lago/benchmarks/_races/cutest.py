@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -50,6 +50,11 @@ class Course:
         self.calls: dict[bytes, Call] = {}
         self.target = -np.inf
 
+    def opened(self) -> "Course":
+        """The same with the problem's own bounds, which may be open."""
+        self.bounds = np.transpose([self.problem.xl, self.problem.xu])
+        return self
+
     def _value(self, point: NDArray[np.float64]) -> float:
         key = point.tobytes()
         if key not in self.calls:
@@ -74,7 +79,7 @@ class Course:
                 minimize(self, method=method, bounds=self.bounds, options=TIGHT[method], **given)
             else:
                 ours = partial(lago_minimize, composer=composer_named(method), random_state=seed)
-                ours(self, self.bounds, n_calls=BUDGET, tol=0, **given)
+                ours(self, Bounds(*self.bounds.T), n_calls=BUDGET, tol=0, **given)
         return list(self.calls.values())
 
 
@@ -98,6 +103,11 @@ def calls_to_match(course: Course, method: str, seed: int) -> tuple[float, float
     course.target = target_of([call for calls in peers for call in calls])
     theirs = min(calls_to(course.target, calls) for calls in peers)
     return calls_to(course.target, course.run(method, seed)), theirs
+
+
+def calls_in_the_open(course: Course, method: str, seed: int) -> tuple[float, float]:
+    """The same, with no box invented for either side."""
+    return calls_to_match(course.opened(), method, seed)
 
 
 def constraints_of(problem: Any) -> Constraints:

@@ -53,14 +53,20 @@ def convex_sr1(hessian: Array, step: Array, change: Array, update: Update = sr1)
     return damped_bfgs(hessian, step, change) if is_belied else updated
 
 
-def guarded_sr1(hessian: Array, step: Array, change: Array) -> Array:
-    """SR1, or Powell's symmetric update, the least change, where SR1's would be far larger."""
-    residual = change - hessian @ step
-    if abs(residual @ step) > 0.01 * np.linalg.norm(residual) * np.linalg.norm(step):
-        return sr1(hessian, step, change)
-    dual = step / (step @ step)
-    half = np.outer(residual - (residual @ step) / 2 * dual, dual)
-    return np.asarray(hessian + half + half.T)
+def guarded_sr1(hessians: Array, step: Array, changes: Array) -> Array:
+    """SR1, or Powell's symmetric update, the least change, where SR1's would be far larger.
+
+    It takes k outputs at once. Both add a·bᵀ and its transpose.
+    """
+    residuals = changes - hessians @ step
+    sizes = np.abs(residuals).max(axis=1, keepdims=True)
+    ways = residuals / np.where(sizes > 0, sizes, 1)
+    along, dual = (ways @ step)[:, None], step / (step @ step)
+    is_safe = np.abs(along) > 0.01 * np.linalg.norm(ways, axis=1)[:, None] * np.linalg.norm(step)
+    a = sizes * np.where(is_safe, ways, ways - along / 2 * dual)
+    b = np.where(is_safe, ways / np.where(is_safe, 2 * along, 1), dual)
+    half = a[:, :, None] * b[:, None]
+    return np.asarray(hessians + (half + half.swapaxes(1, 2)))
 
 
 def meets_wall(rise: Array | float, first: Array | float, last: Array | float) -> Mask:

@@ -70,11 +70,12 @@ def refitted(old: Fit, shape: Array, offsets: Array, rises: Array, noise: Array)
     weights, slopes, pulls = (fit.weights * units).T, (metric @ fit.slopes * units).T, metric @ z.T
     if fit.root.shape[1] < len(shape):
         slopes += old.slopes - old.slopes @ np.linalg.pinv(offsets, UNSEEN) @ offsets
-    hessians = pulls * weights[:, None] @ pulls.T
-    hessians += _LIKE_THE_LAST * (weights @ alike)[:, None, None] * last
-    hessians += _DIAGONAL * (weights @ own * diagonal)[:, None] * np.eye(len(shape))
+    # Each point adds its own matrix, times its weight for each output.
+    terms = pulls.T[:, :, None] * pulls.T[:, None] + _LIKE_THE_LAST * alike[:, None, None] * last
+    terms += _DIAGONAL * (own * diagonal)[:, None] * np.eye(len(shape))
+    hessians = np.tensordot(weights, 2 * terms, 1)
     errors = metric @ fit.root * np.sqrt(fit.squares[0] / fit.n_spare) * units[0]
-    return Fit(slopes, 2 * hessians, Correction(metric, z, w, weights[0], 0 * z), errors)
+    return Fit(slopes, hessians, Correction(metric, z, w, weights[0], 0 * z), errors)
 
 
 def _chosen(lengths: Array, rises: Array, c: int) -> Mask:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve
 
-from lago._core.frame import to_steps
+from lago._core.frame import bends_in_ball, to_steps
 from lago._core.precision import lengths_of, scales_at
 from lago._core.records import EPSILON, Array, Evaluation, Mask, Task
 from lago.local._models import fitted
@@ -109,13 +109,15 @@ def _fit(region: DescentRegion, points: Sequence[Evaluation], rows: Mask, task: 
     """Around the first point. The fit itself sees the region as a ball."""
     models, scale = region.models, region.frame.scale
     there, back = to_steps(scale, task), to_steps(1 / scale, task)
-    old = fitted.Fit(models.slopes[rows] @ there, there.T @ models.hessians[rows] @ there)
+    old = fitted.Fit(models.slopes[rows] @ there, bends_in_ball(models.hessians[rows], scale, task))
     shape, changes = there.T @ models.lagrangian(region.weights) @ there, region.changes_to(points)
     offsets, rises = region.frame.offsets(points[1:], points[0]) @ back, changes[1:] - changes[0]
     new = fitted.refitted(old, shape, offsets, rises[:, rows], models.noise[rows])
     beyond = new.beyond and evolve(new.beyond, metric=back @ new.beyond.metric)
     errors = None if new.slope_errors is None else back @ new.slope_errors
-    return fitted.Fit(new.slopes @ back.T, back @ new.hessians @ back.T, beyond, errors)
+    is_whole = task.continuous.all()
+    hessians = new.hessians / region.frame.squares if is_whole else back @ new.hessians @ back.T
+    return fitted.Fit(new.slopes @ back.T, hessians, beyond, errors)
 
 
 def without_inert_slopes(region: DescentRegion) -> DescentRegion:
@@ -131,6 +133,8 @@ def without_inert_slopes(region: DescentRegion) -> DescentRegion:
     is_faint = np.abs(models.slopes) @ region.frame.sizes(region.centre) < 1e-6 * sizes
     moves = ~(is_rounding.all(axis=0) & (models.is_fitted | is_faint))[:, None]
     moves[0] = True
+    if moves.all():
+        return region
     hessians = np.where(moves[:, None], models.hessians, 0)
     return region.with_models(slopes=np.where(moves, models.slopes, 0), hessians=hessians)
 

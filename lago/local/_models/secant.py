@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lago._core.records import Array, Evaluation, Task
+from lago._core.records import Array, Evaluation, Indices, Task
 from lago.local._models.curvature import (
     WALL,
     convex_sr1,
@@ -23,6 +23,8 @@ _SIZING_UPDATES = 6
 _RESCALING_UPDATES, _UNEXPLORED = 30, 5
 # Along a step that counts for this, the cubic changes the curvature by at most this share.
 _QUADRATIC = 0.1
+# Hessians are updated so many numbers at a time, which stay in the processor's cache.
+_CACHE = 15_000
 
 
 def with_secant(
@@ -37,18 +39,25 @@ def with_secant(
     changes[walls] *= WALL * np.abs((here @ step)[walls] / (there @ step)[walls])[:, None]
 
     hessians = models.hessians.copy()
-    for row in np.flatnonzero(np.isfinite(changes).all(axis=1) & ~models.is_refused):
-        hessian, change = hessians[row] * frame.squares, changes[row]
-        if row:
-            # A constraint may bend either way, but an objective seen to be convex stays so.
-            hessian = guarded_sr1(_sized(region, hessian, step, change), step, change)
-        elif how.guard_curvature and step @ change != 0:
+    learns = np.isfinite(changes).all(axis=1) & ~models.is_refused
+
+    def keep(rows: Indices, updated: Array) -> None:
+        is_finite = np.isfinite(updated := updated / frame.squares).all(axis=(1, 2))
+        hessians[rows[is_finite]] = updated[is_finite]
+
+    if learns[0]:
+        hessian, change = hessians[0] * frame.squares, changes[0]
+        if how.guard_curvature and step @ change != 0:
             shift = 0.0 if walls[0] else 6 * rises[0] - 3 * (here[0] + there[0]) @ step
             hessian = _of_objective(region, hessian, step, change, shift, task, how)
         else:
             hessian = how.curvature(hessian, step, change)
-        if np.isfinite(hessian := hessian / frame.squares).all():
-            hessians[row] = hessian
+        keep(np.array([0]), hessian[None])
+    # A constraint may bend either way, but an objective seen to be convex stays so.
+    constraints = 1 + np.flatnonzero(learns[1:])
+    for rows in np.array_split(constraints, 1 + len(constraints) * len(step) ** 2 // _CACHE):
+        sized = _sized(region, hessians[rows] * frame.squares, step, changes[rows])
+        keep(rows, guarded_sr1(sized, step, changes[rows]))
     is_early = models.n_updates < min(_RESCALING_UPDATES, task.continuous.sum() - _UNEXPLORED)
     explored = (*models.explored, step * frame.scale) if is_early else models.explored
     return region.with_models(
@@ -90,7 +99,11 @@ def _of_objective(
 
 
 def _sized(region: DescentRegion, hessian: Array, step: Array, change: Array) -> Array:
+    """Of one output, or of several."""
+    if region.models.n_updates >= _SIZING_UPDATES:
+        return hessian
+    modelled = step @ hessian @ step
     # Not quite all the way, which would make SR1's denominator zero.
-    share = 1.2 * float(step @ change) / (float(step @ hessian @ step) or np.inf)
-    is_overrated = region.models.n_updates < _SIZING_UPDATES and 0 < share < 1
-    return hessian * max(share, 0.1) if is_overrated else hessian
+    share = 1.2 * (change @ step) / np.where(modelled != 0, modelled, np.inf)
+    factors = np.where((share > 0) & (share < 1), np.maximum(share, 0.1), 1.0)
+    return np.asarray(hessian * factors[..., None, None])

@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import evolve
 
-from lago._core.frame import to_steps
+from lago._core.frame import bends_in_ball, to_steps
 from lago._core.precision import lengths_of
 from lago._core.records import Array, Evaluation, Task
 from lago.local._region import DescentRegion, Plan
@@ -68,8 +68,8 @@ def _program(
     """The subproblem in the unit ball, and what takes its multipliers back."""
     models, (low, high) = region.models, region.bounds
     outputs = (region.values + models.depths)[1:]
-    slopes, curvatures = models.slopes @ to_step, to_step.T @ models.hessians @ to_step
-    size = float(np.abs(slopes[0]).max() + 0.01 * np.abs(curvatures[0]).max()) or 1.0
+    slopes, curvature = models.slopes @ to_step, to_step.T @ models.hessians[0] @ to_step
+    size = float(np.abs(slopes[0]).max() + 0.01 * np.abs(curvature).max()) or 1.0
 
     def objective(z: Array) -> tuple[float, Array, Array]:
         change, gradient, hessian = models.objective(to_step @ z)
@@ -78,7 +78,9 @@ def _program(
     within, units = np.clip(outputs, low, high), radius * region.norms
     outputs = np.where(np.abs(outputs - within) <= region.leeway, within, outputs)
     low, high = (low - outputs) / units, (high - outputs) / units
-    soft = Rows(slopes[1:] / units[:, None], low, high, curvatures[1:] / units[:, None, None])
+    curvatures = bends_in_ball(models.hessians[1:], to_step.sum(axis=1), task)
+    curvatures /= units[:, None, None]
+    soft = Rows(slopes[1:] / units[:, None], low, high, curvatures)
     return Program(objective, soft, known_limits(region, to_step, task)), size / units
 
 
@@ -105,8 +107,9 @@ def known_limits(region: DescentRegion, to_step: Array, task: Task) -> tuple[Row
     rows = Rows((slopes @ to_step)[moves] / units[moves, None], *sides)
     # They are curved along a log-uniform dimension, and each term depends on one coordinate.
     bends = (exact(np.full(len(extents), _SHORT))[1] - rows.slopes) / _SHORT
-    curved = evolve(rows, curvatures=bends[:, None] * box.slopes, exact=exact)
-    return box, curved if bends.any() else rows
+    if not bends.any():
+        return box, rows
+    return box, evolve(rows, curvatures=bends[:, None] * box.slopes, exact=exact)
 
 
 def _plane_before_failures(region: DescentRegion, to_step: Array, task: Task) -> Rows | None:

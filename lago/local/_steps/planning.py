@@ -65,7 +65,8 @@ def _newton(region: DescentRegion, gradient: Array, hessian: Array, at: Array, t
         return at
     room = np.array(frame.room(region.centre))
     if region.models.residuals:
-        room *= np.where(np.abs(room) > _BESIDE_BOUND * region.sides, _TOWARDS_BOUND, 1)
+        is_far = (np.abs(room) > _BESIDE_BOUND * region.sides) & ~task.open_sides
+        room *= np.where(is_far, _TOWARDS_BOUND, 1)
     lower, upper = (room / frame.scale)[:, free]
     z[free] = solve_in_box(slopes[free], bends[free][:, free], region.radius, lower, upper)
     return z * frame.scale

@@ -12,7 +12,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from lago._core.planes import ACTIVE, BROKEN, Planes
-from lago._core.records import Array
+from lago._core.records import Array, Mask
 from lago.local._steps.ball import model_gain
 from lago.local._steps.faces import minimiser
 
@@ -22,6 +22,8 @@ Objective = Callable[[Array], tuple[float, Array, Array]]  # With its gradient a
 _FEASIBILITY_SHARE = 0.8
 # Newton's steps, until one promises this share of what they have gained; and projections of each.
 _N_STEPS, _NEGLIGIBLE, _N_PROJECTIONS = 15, 1e-9, 10
+# Of more rows than this, only those that a step breaks are taken in, so many a round.
+_MANY, _N_ADDED, _N_ROUNDS = 300, 40, 25
 
 
 @frozen(eq=False)
@@ -49,6 +51,18 @@ class Rows:
     def bend(self, weights: Array) -> Array | float:
         return 0.0 if self.curvatures is None else np.tensordot(weights, self.curvatures, 1)
 
+    def only(self, chosen: Mask) -> Self:
+        if chosen.all():
+            return self
+
+        def exact(z: Array) -> tuple[Array, Array]:
+            values, slopes = self.at(z)
+            return values[chosen], slopes[chosen]
+
+        curvatures = None if self.curvatures is None else self.curvatures[chosen]
+        sides = self.low[chosen], self.high[chosen]
+        return type(self)(self.slopes[chosen], *sides, curvatures, self.exact and exact)
+
     def widened(self, z: Array) -> Self:
         """So that they hold at `z`. An equality moves there."""
         beyond, is_equality = self.beyond(z), self.low == self.high
@@ -74,6 +88,19 @@ class Program:
 
     def solve(self) -> tuple[Array, Array]:
         """The step, and the soft rows' multipliers there."""
+        limits = (self.soft, *self.hard)
+        chosen = [np.full(len(rows.low), len(rows.low) <= _MANY) for rows in limits]
+        z, multipliers = np.zeros(self.soft.slopes.shape[1]), np.zeros(len(self.soft.low))
+        for turn in range(_N_ROUNDS):
+            missed = list(map(_missed, limits, chosen, [z] * len(limits)))
+            if turn and not any(map(np.any, missed)):
+                break
+            chosen = list(map(np.logical_or, chosen, missed))
+            soft, *hard = map(Rows.only, limits, chosen)
+            z, multipliers[chosen[0]] = Program(self.objective, soft, tuple(hard))._solve_all()
+        return z, multipliers
+
+    def _solve_all(self) -> tuple[Array, Array]:
         start, limits = np.zeros(self.soft.slopes.shape[1]), (self.soft, *self.hard)
         if (z := projected(limits, start, _FEASIBILITY_SHARE)) is None:
             allowed = projected(self.hard, start, _FEASIBILITY_SHARE)
@@ -90,6 +117,20 @@ class Program:
         # The last term keeps the step from drifting along what the violation ignores.
         hessian = broken.T @ broken + self.soft.bend(beyond) + ACTIVE * np.eye(len(z))
         return float(beyond @ beyond) / 2, beyond @ slopes, hessian
+
+
+def _missed(rows: Rows, chosen: Mask, z: Array) -> Mask:
+    """Some of the rows that `z` breaks by more than it does any chosen one."""
+    missed = np.zeros(len(chosen), dtype=bool)
+    if chosen.all():
+        return missed
+    excess = np.abs(rows.beyond(z))
+    broken = np.flatnonzero(excess > excess[chosen].max(initial=0) + BROKEN)
+    if len(broken):
+        # Rows in sequence tend to be alike, as along a path, so each stretch gives its worst.
+        for stretch in np.array_split(broken, min(_N_ADDED, len(broken))):
+            missed[stretch[excess[stretch].argmax()]] = True
+    return missed
 
 
 def projected(limits: tuple[Rows, ...], z: Array, radius: float) -> Array | None:
