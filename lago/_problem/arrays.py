@@ -28,7 +28,7 @@ def as_floats(given: Any) -> Array:
     if np.ma.isMaskedArray(given):
         given = np.where(np.ma.getmaskarray(given), np.nan, np.ma.getdata(given))
     if np.iscomplexobj(given):
-        if np.imag(given).any():
+        if np.any(np.imag(given)):
             raise TypeError
         given = np.real(given)
     return np.array(given, dtype=float)

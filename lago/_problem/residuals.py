@@ -29,6 +29,8 @@ def read_loss(least_squares: Any, loss: Any, f_scale: Any) -> Loss | None:
 
 def _real_array(given: Any, what: str) -> Array:
     try:
+        if isinstance(given, str | bytes):
+            raise TypeError
         return as_floats(given)
     except (TypeError, ValueError):
         raise ValueError(f"{what} as an array of real numbers, got {given!r:.300}") from None

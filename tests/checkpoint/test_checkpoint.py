@@ -212,7 +212,7 @@ def test_a_file_from_an_editor_or_with_a_torn_end_opens(path, edit):
         (lambda text: text.replace(b'"x": [', b'"x": [1, ', 1), "damaged at line 3"),
         (lambda text: text.replace(b'"ask"', b'"what"', 1), "damaged at line 3"),
         (lambda text: text + b"[1]\n", "damaged"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 5'), "upgrade"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 6'), "upgrade"),
         (lambda text: text.replace(b'"high": 15.0', b'"high": 16.0'), "different space"),
         (lambda text: text.decode().encode("utf-16"), "UTF-8"),
         (lambda text: b"my notes", "not a LAGO journal"),

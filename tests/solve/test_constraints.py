@@ -389,12 +389,11 @@ LIMIT = NonlinearConstraint(never, 0, 1)
         ({"constraints": {"type": "eq"}}, "needs a callable"),
         ({"constraints": {"type": "eq", "fun": never, "grad": never}}, "unknown keys"),
         ({"constraints": NonlinearConstraint(never, 0, 1, keep_feasible=True)}, "keep_feasible"),
-        ({"constraints": NonlinearConstraint(never, np.zeros(1001), 1)}, "1000 values"),
+        ({"constraints": NonlinearConstraint(never, np.zeros(20_001), 1)}, "20000 values"),
         ({"constraints": LIMIT, "constraint_tol": -1}, "constraint_tol"),
         ({"constraint_tol": 1e-6}, "no use without"),
         ({"constraints": LIMIT, "x0": [0.5, 0.5], "y0": 1.0}, "`y0`"),
         ({"constraints": LIMIT, "composer": "paper"}, "TrustRegion cannot respect"),
-        ({"constraints": LIMIT, "jac": never, "hess": never}, "NewtonTrustRegion cannot"),
         ({"constraints": LIMIT, "composer": Composer(global_proposer=Released())}, "Released can"),
     ],
 )

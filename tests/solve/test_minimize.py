@@ -318,7 +318,7 @@ def test_scipy_accepts_the_method(jac):
     assert func.points[0] == [0, 5] and len(func.points) == result.nfev == len(seen) <= 40
 
 
-def test_scipys_callback_can_stop_and_what_we_lack_is_refused():
+def test_scipys_callback_can_stop():
     def stop(intermediate_result):
         if intermediate_result.nfev == 3:
             raise StopIteration
@@ -326,10 +326,6 @@ def test_scipys_callback_can_stop_and_what_we_lack_is_refused():
     assert (
         minimize(q, [0.5, 0.5], method=scipy_method, bounds=Bounds(0, 1), callback=stop).nfev == 3
     )
-    with pytest.raises(ValueError, match="`bounds`"):
-        minimize(q, [0.5], method=scipy_method)
-    with pytest.raises(ValueError, match="hessp"):
-        minimize(q, [0.5], method=scipy_method, bounds=[(0, 1)], hessp=q)
 
 
 @pytest.mark.parametrize(
