@@ -21,6 +21,7 @@ from lago.benchmarks._races import (
     cutest,
     cutest_values,
     local_step,
+    many_limits,
     noise,
     overhead,
     parallel,
@@ -157,6 +158,7 @@ def _parser() -> argparse.ArgumentParser:
     steps = command("local-step", "CPU time per local step in 10-D, against Fides")
     steps.add_argument("--turns", type=_positive, default=9, help="how often each descent is timed")
     command("dimensions", "CPU time per step with free gradients in 10-D and 100-D, and Optuna's")
+    command("many-limits", "CPU time per step under 20,000 constraint values")
     command("scaling", "time per step against the number of points and of threads")
     command("long-run", "time and memory of 2,100 evaluations in 10-D")
     return parser
@@ -167,6 +169,8 @@ def _report(options: argparse.Namespace) -> str:
         return overhead.overhead()
     if options.command == "dimensions":
         return overhead.dimensions()
+    if options.command == "many-limits":
+        return many_limits.many_limits()
     if options.command == "scaling":
         return overhead.scaling()
     if options.command == "long-run":

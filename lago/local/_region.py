@@ -228,7 +228,7 @@ class DescentRegion(Region):
         """Of the constraints. One that no step moves is left where it is, so as to spoil none."""
         low, high = self.limits.nonlinear
         models = self.models
-        moves = models.slopes[1:].any(axis=1)
+        moves = np.array(models.slopes[1:].any(axis=1))
         moves[~moves] = models.hessians[1:][~moves].any(axis=(1, 2))
         shift = np.where(moves, 0.0, self.values[1:] - np.clip(self.values[1:], low, high))
         return low + shift, high + shift
