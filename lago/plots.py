@@ -146,7 +146,10 @@ def plot_iteration(optimizer: Optimizer, ax: Axes | None = None) -> Axes:
     if run.posterior is None:
         raise ValueError("`optimizer` has not finished its initial design")
     data, step = [run.history[i] for i in run.kept], run.pending[-1]
-    posterior = composer.surrogate.condition(data, run.task, run.posterior)
+    if run.conditioned_on:
+        posterior = composer.surrogate.condition(data, run.task, run.posterior)
+    else:
+        posterior = composer.surrogate.fit(data, run.task, None)
     idle, rng = evolve(run, pending=()), np.random.default_rng(0)
     candidates = {"global": composer.global_proposer.propose(posterior, idle, rng)}
     if run.region is not None and not run.region.ended:

@@ -24,10 +24,11 @@ def monomials(z, *axes):
     return factors * (z[:, None] ** np.arange(6))[np.arange(len(z)), powers].prod(axis=1)
 
 
-def correction(x, f, g, H, others):
+def correction(x, f, g, H, others, memory):
     """A function from a step to the correction's value, gradient and Hessian.
 
-    `others` holds (point, value, gradient or None).
+    `others` holds (point, value, gradient or None). The prior is sought downhill from the one that
+    `memory` holds, if any.
     """
     d = len(x)
     values, vectors = np.linalg.eigh(H)
@@ -54,8 +55,18 @@ def correction(x, f, g, H, others):
         loss = len(K) * np.log(errors @ dual) + np.linalg.slogdet(K)[1] - np.log(reach) / 2
         return loss, prior * (dual @ rows)
 
-    fits = [fit(*choice) for choice in product([1, 0.3, 0.1, 0.03, 0.01], [0, 0.1])]
-    _, coefficients = min(fits, key=lambda pair: pair[0])
+    fits = {
+        (i, j): fit(reach, share)
+        for (i, reach), (j, share) in product(
+            enumerate([1, 0.3, 0.1, 0.03, 0.01]), enumerate([0, 0.1])
+        )
+    }
+    while True:
+        near = [c for c in fits if not memory or np.abs(np.subtract(c, memory[-1])).sum() <= 1]
+        memory.append(min(near, key=lambda c: fits[c][0]))
+        if memory[-2:-1] == memory[-1:]:
+            break
+    coefficients = fits[memory[-1]][1]
 
     def at(s):
         slopes = [monomials(s @ T, i) @ coefficients for i in range(d)]

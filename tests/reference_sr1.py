@@ -59,11 +59,11 @@ def guarded(H, s, here, there, taken):
     return updated
 
 
-def trial_steps(x, f, g, H, radius, others, last_gain):
+def trial_steps(x, f, g, H, radius, others, last_gain, memory):
     """Steps with their predicted gains: three of Newton's on the corrected model, or else one."""
     steps, s = [], np.zeros(len(x))
     if others:
-        missed = correction(x, f, g, H, others)
+        missed = correction(x, f, g, H, others, memory)
         _, slope, bend = missed(s)
         determined = len(others) * (len(x) + 1) >= 2 * (exponents(len(x)).sum(axis=1) <= 3).sum()
         for _ in range(3):
@@ -73,6 +73,7 @@ def trial_steps(x, f, g, H, radius, others, last_gain):
             credible = determined or gain <= max(-1.5 * g @ s, 5 * last_gain)
             steps.append((s, gain if credible else 0))
     if not any(gain > 0 for _, gain in steps):
+        memory.clear()
         s = ball_step(g, H, radius)
         steps.append((s, -(g @ s + s @ H @ s / 2)))
     return steps
@@ -81,11 +82,11 @@ def trial_steps(x, f, g, H, radius, others, last_gain):
 def iterates(objective, x, radius, H, safeguards):
     """Yield (centre, radius, Hessian) after each step, while the box and rounding play no part."""
     largest, misses, taken, others = np.sqrt(len(x)) / 2, 0, [], []
-    last_gain = 0
+    last_gain, memory = 0, []
     while True:
         f, g = here = objective(x)
         others = sorted(others, key=lambda other: np.linalg.norm(other[0] - x))[:10]
-        steps = trial_steps(x, f, g, H, radius, others, last_gain)
+        steps = trial_steps(x, f, g, H, radius, others, last_gain, memory)
         s, predicted = max(steps, key=lambda step: step[1])
         length = np.linalg.norm(s)
         if length < 1e-3 or any(abs(x + step - 0.5).max() > 0.5 for step, _ in steps):

@@ -33,6 +33,7 @@ from lago._problem.residuals import (
 )
 from lago._problem.space import Point, Space
 
+OF_RESIDUALS = "the residuals were"
 _NO_RESIDUALS = "the residuals or their sum were not finite"
 _BROADCAST = (
     "`func` returned residuals of shape {}, as it does when a column is broadcast against a row. "
@@ -54,7 +55,7 @@ def read_call(x: Point, y: Any, kind: Kind, per_second: bool, loss: Loss | None)
         with np.errstate(all="ignore"):
             if not math.isfinite(total := loss.total(residuals)):
                 gaps = named_gaps(residuals)
-                failure = f"the residuals were {gaps}" if gaps else _NO_RESIDUALS
+                failure = f"{OF_RESIDUALS} {gaps}" if gaps else _NO_RESIDUALS
                 return Call(x, math.inf, kind, failure)
         return Call(x, total, kind, residuals=residuals, sketch=sketch_of(residuals, loss))
     y, seconds = unlabelled(y), None

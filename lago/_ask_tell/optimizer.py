@@ -15,7 +15,7 @@ from skopt.utils import cook_estimator, has_gradients
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
 from lago._ask_tell import options
-from lago._ask_tell.intake import Intake, hopeless_entries, read_call, read_start
+from lago._ask_tell.intake import OF_RESIDUALS, Intake, hopeless_entries, read_call, read_start
 from lago._ask_tell.threads import blas_threads
 from lago._checkpoint.recorder import Recorder
 from lago._core.checks import MAX_EVALUATIONS, check_choice, check_count, warn
@@ -214,10 +214,11 @@ class Optimizer:
 
     def _next_order(self, may_stop: bool, lie: float | None = None) -> Order | None:
         if complaint := hopeless_entries(self._search.ledger.calls, self._n_resumed):
-            if may_stop:
+            # A constraint may well be defined in just a small part of the box.
+            if may_stop and OF_RESIDUALS in complaint:
                 raise ValueError(complaint)
             warn(complaint)
-            self._n_resumed = len(self._search.ledger.calls)
+            self._n_resumed = MAX_EVALUATIONS  # Once is enough.
         self._follow_search_options()
         if self._acquisition != (self.acq_func, self.acq_func_kwargs):
             self._search.use_global_proposer(self._read_acquisition())

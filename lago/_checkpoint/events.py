@@ -196,5 +196,10 @@ def value_event(space: Space, call: Call, gradient: Array | None, earlier: list[
     return entry | {name: value for name, value in optional.items() if value is not None}
 
 
+def labels_entry(ledger: Ledger) -> Entry:
+    """The order of pandas' rows, which a resumed run must keep."""
+    return {"labels": [[i, list(map(str, rows))] for i, rows in (ledger.labels or {}).items()]}
+
+
 def derivative_event(space: Space, kind: str, x: Point, derivative: Array | None) -> Entry:
     return {"event": kind, "x": _store(space, x), kind: _packed(derivative, space)}

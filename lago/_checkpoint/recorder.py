@@ -25,6 +25,7 @@ from lago._problem.space import Point
 
 class Recorder:
     _held: list[Entry] | None = None  # In a batch, its latest entry
+    _labels: object = None  # Those of the ledger's that the journal has
 
     def __init__(self, search: Search, journal: Journal | None) -> None:
         self.search, self.journal, self.n_initial = search, journal, search.run.n_initial
@@ -76,6 +77,7 @@ class Recorder:
             self._write(events.header(search.space, search.run.seed))
         else:
             recording.play(search, in_step=True)
+            self._labels = search.ledger.labels
             search.queue_initial(unpaid)
         # What was in flight when the last sitting ended goes out again first.
         self._orphans = list(search.book.pending)
@@ -126,9 +128,12 @@ class Recorder:
         self._apply(entry, self.search.withdraw, order)
 
     def add_value(self, call: Call, gradient: Array | None) -> None:
-        entry = partial(
-            events.value_event, self.search.space, call, gradient, self.search.ledger.calls
-        )
+        def entry() -> Entry:
+            event = events.value_event(self.search.space, call, gradient, ledger.calls)
+            is_new, self._labels = ledger.labels is not self._labels, ledger.labels
+            return event | events.labels_entry(ledger) if is_new else event
+
+        ledger = self.search.ledger
         self._apply(entry, self.search.add_value, call, gradient)
 
     def add_gradient(self, x: Point, gradient: Array | None) -> None:

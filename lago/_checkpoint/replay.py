@@ -98,6 +98,7 @@ class Recording:
                 event[name] = self._derivative(entry[name], order, name)
         if kind == "value":
             evaluated.add(place)
+            event["labels"] = {int(i): list(rows) for i, rows in entry.get("labels", ())}
             failed = entry["value"] is None
             numbers: Entry = {n: _number(entry[n]) for n in ("seconds", *GAINS) if n in entry}
             value = math.inf if failed else _number(entry["value"])
@@ -171,6 +172,7 @@ class Recording:
                 if order and order in search.book.pending:
                     search.withdraw(order)
             elif kind == "value":
+                search.ledger.labels = event["labels"] or search.ledger.labels
                 search.add_value(event["call"], event.get("gradient"))
             elif kind == "gradient" and (event[kind] is not None or search.find(event["x"], kind)):
                 search.add_gradient(event["x"], event[kind])

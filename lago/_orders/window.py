@@ -52,20 +52,22 @@ def _for_descent(run: Run, space: Space, calls: list[Call]) -> Window:
     is_pressed, window = at_window(centre.x, run.task) & ~began_there, {}
     for i, axis in space.open_axes.items():
         if (sides := is_pressed[:, space.columns[i].start]).any():
-            low, high = np.where(sides, axis.reach_of(float(x[i]), REACH), (axis.low, axis.high))
+            low, high = np.where(sides, axis.beyond(float(x[i])), (axis.low, axis.high))
             window[i] = float(low), float(high)
     return window
 
 
 def _is_too_far(x: Point, space: Space) -> bool:
     return any(
-        axis.sizes_from_start(x[i]) > _ENDLESS or abs(x[i]) > 1e300
+        axis.sizes_from_start(x[i]) > _ENDLESS
+        or abs(x[i]) > 1e300
+        or (axis.logarithmic and x[i] < 1e-300)
         for i, axis in space.open_axes.items()
     )
 
 
 def falls_without_end(run: Run, space: Space, calls: list[Call]) -> bool:
-    if not (space.open_axes and run.kept) or run.violations[best := run.best]:
+    if not (space.open_axes and run.kept) or space.loss or run.violations[best := run.best]:
         return False
     if not at_window(run.points[best], run.task).any():
         return False

@@ -139,9 +139,14 @@ class OpenAxis(RealAxis):
         length = sizes * max(1.0, abs(value))
         return max(value - length, -_LARGEST), min(value + length, _LARGEST)
 
+    def beyond(self, value: float) -> tuple[float, float]:
+        """The reach for a descent at the edge. Each time it takes a longer stride."""
+        sizes = self.sizes_from_start(value) if self.logarithmic else 0.0
+        return self.reach_of(value, min(max(REACH, sizes), 1000))
+
     def sizes_from_start(self, value: float) -> float:
         if self.logarithmic:
-            return max(float(value) / self.start, self.start / float(value)) - 1
+            return abs(math.log2(value) - math.log2(self.start))
         return abs(float(value) - self.start) / max(1.0, abs(self.start))
 
     def around(self, start: float) -> Self:

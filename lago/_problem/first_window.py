@@ -13,7 +13,7 @@ from lago._problem.space import Point, Space
 
 
 def with_first_window(space: Space, x0: Any, limits: Constraints | None) -> Space:
-    """Around `x0`, and around the nearest point to it that keeps the linear constraints."""
+    """Around `x0`, and wherever the linear constraints send the search from there."""
     if not space.open_axes:
         return space
     if not (points := [] if x0 is None else space.points(x0, "x0")[0]):
@@ -31,7 +31,31 @@ def with_first_window(space: Space, x0: Any, limits: Constraints | None) -> Spac
         space = space.covering(space.room_for([ends.get(i) for i in range(len(space.axes))], 1))
     if limits and len(limits.low) and (near := _nearest_allowed(space, points[0], limits)):
         space = space.covering(space.room_for(near, REACH, needed=1))
+    for point in _demanded(space, limits) if limits and len(limits.low) else ():
+        space = space.covering(space.room_for(point, 1))
     return space
+
+
+def _demanded(space: Space, limits: Constraints) -> list[Point]:
+    """How far down and up a linear constraint may push each open dimension as the others move.
+
+    A window that lacked this would confine those, as their own bounds do not.
+    """
+    spans = np.zeros((len(space.axes), 2))
+    for i in np.flatnonzero(limits.matrix.any(axis=0)).tolist():
+        spans[i] = range_of(space.axes[i], i)
+    for i, axis in space.open_axes.items():
+        spans[i] = np.clip(axis.reach_of(axis.start, 1), *axis.bounds)
+    terms = np.sort(limits.matrix[..., None] * spans)
+    ends = spans.T.copy()
+    for i, axis in space.open_axes.items():
+        rows, factors = limits.matrix[:, i] != 0, limits.matrix[:, i]
+        least, most = np.delete(terms, i, axis=1).sum(axis=1).T
+        needed = np.array([limits.low - least, limits.high - most])[:, rows] / factors[rows]
+        at_least, at_most = np.where(factors[rows] > 0, needed, needed[::-1])
+        wanted = at_most.min(initial=axis.start), at_least.max(initial=axis.start)
+        ends[:, i] = np.clip(wanted, *_bounds(axis))
+    return list(ends.tolist())
 
 
 def _nearest_allowed(space: Space, start: Point, limits: Constraints) -> Point | None:

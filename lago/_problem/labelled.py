@@ -54,9 +54,12 @@ def labels_of(given: Any) -> list[Any] | None:
 def by_rows(given: Any, labels: list[Any] | None) -> Any:
     """A pandas object with its rows in the order of `labels`, if it has just those."""
     own = labels_of(given)
-    if own is None or labels is None or own == labels or set(own) != set(labels):
+    if own is None or labels is None or own == labels:
         return given
-    return given.iloc[given.index.get_indexer(labels)]
+    # As text, which is how a journal holds them.
+    places = {str(label): place for place, label in enumerate(own)}
+    order = [places.get(str(label), -1) for label in labels]
+    return given.iloc[order] if sorted(order) == list(range(len(own))) else given
 
 
 def check_rows(**tables: Any) -> None:

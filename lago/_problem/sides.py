@@ -16,6 +16,10 @@ _ADVICE = "For that, pass `scipy.optimize.Bounds(lows, highs)`"
 def either_reading(dimensions: Any, x0: Any, is_fit: bool) -> Any:
     """`dimensions`, or as `Bounds` if `x0` fits only that reading. A doubt gets a warning."""
     starts = _starts(x0)
+    if starts is not None and (dimensions is None or isinstance(dimensions, Bounds)):
+        box = dimensions or Bounds()
+        stands_for_all = np.size(box.lb) == np.size(box.ub) == 1
+        return Bounds(np.resize(box.lb, starts.shape[1]), box.ub) if stands_for_all else box
     if (sides := _sides(dimensions, starts)) is None:
         return dimensions
     ours = [None if is_number(entry) else list(entry) for entry in dimensions]
@@ -63,7 +67,7 @@ def _sides(dimensions: Any, starts: Array | None) -> Array | None:
         return None
     sides = np.array([np.broadcast_to(np.array(entry, dtype=float), n) for entry in entries])
     sides = np.where(np.isnan(sides), [[-np.inf], [np.inf]], sides)
-    return sides if (sides[0] < sides[1]).all() else None
+    return sides if (sides[0] <= sides[1]).all() and (sides[0] < sides[1]).any() else None
 
 
 def _is_pair(entry: list[Any]) -> bool:

@@ -9,7 +9,7 @@ from attrs import evolve
 from scipy.linalg import null_space
 
 from lago._core.frame import Frame
-from lago._core.precision import SLACK, position_of, scales_at
+from lago._core.precision import SLACK, at_window, position_of, scales_at
 from lago._core.records import EPSILON, SKETCH_SIZE, Array, Evaluation, Mask
 from lago._core.run import Run
 from lago._orders.ledger import Call
@@ -81,9 +81,10 @@ def covariance_at(best: Call, run: Run, space: Space) -> tuple[Array, str]:
     def named(chosen: Mask) -> str:
         return ", ".join(map(space.label, reals[chosen]))
 
+    side = "a bound or the window's edge" if at_window(centre.x, run.task).any() else "a bound"
     remarks = {
         _UNEXPLAINED: is_rough,
-        f"The covariance takes as fixed what is on a bound: {named(on_bound)}.": on_bound.any(),
+        f"The covariance takes as fixed what is on {side}: {named(on_bound)}.": on_bound.any(),
         "The covariance takes the active constraints as equalities.": len(normals),
         f"The data do not determine {named(is_undetermined)}.": is_undetermined.any(),
     }

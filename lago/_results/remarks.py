@@ -2,6 +2,7 @@
 
 from lago._core.records import Ending
 from lago._core.run import Run
+from lago._problem.axes import REACH
 from lago._problem.space import Point, Space
 
 # A descent suffers if it takes this many steps for each variable, and a range spans many
@@ -62,7 +63,7 @@ def window_remark(space: Space, best: Point, converged: bool) -> str:
     far = [
         f"{space.label(i)} to {best[i]:.3g}"
         for i, axis in space.open_axes.items()
-        if axis.sizes_from_start(best[i]) > _FAR and not converged
+        if axis.sizes_from_start(best[i]) > (REACH if axis.logarithmic else _FAR) and not converged
     ]
     if not far:
         return remark

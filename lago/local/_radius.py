@@ -32,6 +32,12 @@ def resized(
     radius = _next_radius(before, trial, region.moves[-1], ratio, how)
     if len(region.failed) >= _EDGE_FAILURES and not region.is_sliding:
         region = evolve(region, failed=())  # They were scattered.
+    if ratio >= POOR and len(region.limits.low):
+        # In a wide box a variable's own size stands for its range, and may grow.
+        sides = np.clip(10 * np.abs(region.frame.position(region.centre)), region.sides, 1.0)
+        if (sides > 2 * region.sides).any():
+            extents = radius * region.frame.scale * sides / region.sides
+            return with_extents(evolve(region, sides=sides), extents, task)
     if ratio < POOR or region.models.residuals or len(region.limits.low) or region.is_sliding:
         return evolve(region, radius=min(radius, _max_radius(region, task)))
     # Longer along the coordinates whose curvature is far the lowest.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference_sr1
 from attrs import evolve, frozen
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import Counted, Wavy, assert_no_repeats, presets, problems, seeds, walk
 
@@ -61,6 +61,7 @@ def test_between_recentrings_the_region_is_a_standalone_sr1_trust_region(preset)
 
     @settings(max_examples=8)
     @given(problems(inside=True), seeds)
+    @example(Wavy(6, 2000, inside=True), 829)
     def agrees(problem, seed):
         composer = evolve(COMPOSERS[preset], selector=Alternating())
         starts, reference, state = (), None, None

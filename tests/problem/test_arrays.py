@@ -40,15 +40,29 @@ def test_a_missing_slope_is_not_known(gap):
 
 
 @pytest.mark.parametrize("gap", GAPS)
-@pytest.mark.parametrize("is_fit", [True, False])
-def test_a_missing_datum_stops_the_run_and_is_named(gap, is_fit):
+def test_a_missing_datum_stops_the_run_and_is_named(gap):
     values = Counted(lambda x: GAPS[gap](np.array([*x, 1.0])))
     with pytest.raises(ValueError, match="NaN, masked or infinite at index 1,") as caught:
-        if is_fit:
-            lago_least_squares(values, SQUARE)
-        else:
-            lago_minimize(q, SQUARE, constraints={"type": "ineq", "fun": values})
+        lago_least_squares(values, SQUARE)
     assert len(values.points) == caught.value.lago_result.nfev == 16
+
+
+def test_a_constraint_that_is_seldom_defined_is_named_and_the_run_goes_on():
+    limit = {"type": "ineq", "fun": lambda x: [1.0, 1.0 if x[0] < 0.01 else np.nan]}
+    failing = [[x, 0.5] for x in np.linspace(0.1, 1, 16)]
+    with pytest.warns(LagoWarning, match="NaN, masked or infinite at index 1,") as said:
+        result = lago_minimize(q, SQUARE, constraints=limit, x0=[*failing, [0.0, 0.0]], n_calls=40)
+    assert len(said) == 1 and result.success and result.x[0] < 0.01
+
+
+def test_a_resumed_run_keeps_the_order_of_the_labels(tmp_path):
+    def residuals(p, step=1):
+        return pd.Series(decay_residuals(p), index=[f"t{i}" for i in range(30)]).iloc[::step]
+
+    options = {"checkpoint": tmp_path / "run.jsonl", "random_state": 0}
+    lago_least_squares(residuals, DECAY_BOX, n_calls=14, **options)
+    result = lago_least_squares(residuals, DECAY_BOX, args=-1, n_calls=60, **options)
+    assert result.converged and np.allclose(result.residuals, decay_residuals(result.x))
 
 
 def test_the_mended_run_goes_on_from_its_checkpoint(tmp_path):

@@ -234,3 +234,38 @@ def test_models_and_plots_are_those_of_the_last_window():
     assert plot_iteration(optimizer).get_xlim() == pytest.approx(result.space.bounds[0])
     plot_evaluations(result)
     plot_objective(result, n_points=4, n_samples=4)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1e9])
+def test_the_window_does_not_confine_what_a_linear_constraint_ties_to_it(factor):
+    tie = LinearConstraint([[factor, -1]], -np.inf, 0)
+    for first in (OPEN, (0.0, 20.0)):
+        result = until_converged(
+            lambda x: (x[0] - 8) ** 2, [first, OPEN], x0=[0.0, 0.0], constraints=tie
+        )
+        assert result.converged and result.x[0] == pytest.approx(8)
+
+
+def test_nor_does_it_confine_whole_numbers():
+    tie = LinearConstraint([[100, -1]], 0, 0)
+    result = lago_minimize(lambda x: (x[0] - 7) ** 2, [(0, 9), OPEN], x0=[0, 0.0], constraints=tie)
+    assert result.x == [7, pytest.approx(700)]
+
+
+@pytest.mark.parametrize("best", [3e-24, 3e22, 1e-200])
+def test_on_a_logarithmic_dimension_no_number_is_too_far(best):
+    side = (*OPEN, "log-uniform")
+    result = until_converged(lambda x: np.log(x[0] / best) ** 2, [side], x0=[1.0])
+    assert result.converged and result.x[0] == pytest.approx(best, rel=1e-6, abs=0)
+    assert lago_minimize(lambda x: np.log(x[0]), [side], x0=[1.0]).status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("box", [None, Bounds(), Bounds(0, np.inf)])
+def test_one_pair_of_sides_or_none_stands_for_all(box):
+    assert until_converged(q, box, x0=[1.0, 2.0, 3.0]).x == pytest.approx([0.3] * 3)
+
+
+def test_the_first_descent_can_be_drawn():
+    optimizer = Optimizer([OPEN] * 2, x0=[1.0, 2.0], jac=True)
+    optimizer.run(far_bowl, 3)
+    assert "trust region" in plot_iteration(optimizer).get_legend_handles_labels()[1]
