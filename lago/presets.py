@@ -40,6 +40,7 @@ def paper() -> Composer:
         absolute_tol=1e-12,
         relative_tol=0.0,
         patience=5,
+        miss_chance=0.0,
     )
 
 

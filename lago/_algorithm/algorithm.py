@@ -5,13 +5,14 @@ from enum import Enum, auto
 import numpy as np
 from attrs import evolve
 
-from lago._algorithm import descent, opening
+from lago._algorithm import asides, descent, evidence, lanes, opening
 from lago._algorithm.composer import Composer
 from lago._algorithm.modelling import conditioned, global_candidate
 from lago._algorithm.transitions import candidate_step, is_busy, issue
 from lago._core import contracts
 from lago._core.records import EPSILON, Proposal
-from lago._core.run import Run, Step, spread
+from lago._core.run import Run, spread
+from lago._core.steps import Step
 
 
 class Halt(Enum):
@@ -23,21 +24,46 @@ class Halt(Enum):
     CONVERGED = auto()
     EXHAUSTED = auto()
     UNBOUNDED = auto()
+    MISS_CHANCE = auto()
+
+
+def caught_up(composer: Composer, run: Run) -> Run:
+    """The run with its last trials taken in, and its chance of a miss estimated anew."""
+    return evidence.assessed(descent.all_advanced(composer, run))
+
+
+def is_sure(composer: Composer, run: Run) -> bool:
+    """Whether a run that has caught up is done, by `miss_chance`."""
+    if composer.miss_chance == 1:
+        return bool(run.descents)
+    return run.miss_chance <= composer.miss_chance
 
 
 def propose(
     composer: Composer, run: Run, may_stop: bool, lie: float | None
 ) -> tuple[Step, Run] | Halt:
-    """The next thing to evaluate, and the run with that step pending. See docs/method.md."""
+    """The next thing to evaluate, and the run with that step pending. See docs/method.md.
+
+    The run must have `caught_up`.
+    """
+    if may_stop and is_sure(composer, run):
+        return Halt.MISS_CHANCE
     rng, selector = np.random.default_rng([run.seed, run.n_steps]), composer.selector
+
+    # Of several descents, the most promising has the turn. Spare workers help the one that leads.
+    run = descent.with_turn(composer, run)
+    if due := _due_at_once(composer, run):
+        return issue(*due)
+    if may_stop and composer.miss_chance == 1 and run.pending and (run.starts or run.guess is not None):
+        return Halt.WAITING
 
     # 1. The initial design and the informed point, after any descent from the user's guess.
     step, run = opening.next_step(composer, run, rng, lie)
     if step or not run.informed:
         return issue(step, run) if step else _halt(run, explores=True)
 
-    # 2 and 3. The region takes in its last trial, moves to a better point, and proposes.
-    run = descent.recentred(composer, descent.advanced(composer, run))
+    # 2 and 3. A region starts at a better point, and proposes.
+    run = descent.recentred(composer, run)
     if step := descent.derivative_step(composer, run):
         return issue(step, run)
     local, global_ = run.local, None
@@ -58,12 +84,24 @@ def propose(
     return issue(*candidate_step(run, chosen, global_))
 
 
+def _due_at_once(composer: Composer, run: Run) -> tuple[Step, Run] | None:
+    """A step of the only descent that is wanted, or an aside if no descent is ready for one."""
+    if run.local and composer.miss_chance == 1 and not run.descents:
+        return candidate_step(run, run.local, None)
+    if not run.pending or descent.derivative_step(composer, run):
+        return None
+    is_ready = run.local and (run.guess is not None or not composer.selector.explores(run))
+    return None if is_ready else asides.next_aside(composer, run)
+
+
 def wants_gradient(composer: Composer, run: Run) -> bool:
     """Whether `propose` would now ask for the gradient at the latest evaluation."""
     index = len(run.history) - 1
     if composer.gradient_everywhere:
         return not run.history[index].failed
-    if run.awaited != index:
+    if owner := next((lane for lane in run.lanes if index in lane.track.trials[-1:]), None):
+        run = lanes.turned_to(run, owner)
+    else:
         is_guess = opening.index_of_guess(composer, run) == index
         if not is_guess and (not run.informed or composer.selector.next_centre(run) != index):
             return False
@@ -80,10 +118,21 @@ def _counting_quiet_steps(composer: Composer, run: Run, global_: Proposal) -> Ru
 
 def _is_quiet(composer: Composer, run: Run) -> bool:
     """The paper's early stop: its conditions S1 and S2."""
-    if run.quiet_steps < (composer.patience or 15 * run.task.n_dims) or is_busy(run):
+    if run.quiet_steps < (composer.patience or 15 * run.task.n_dims) or _defers(composer, run):
         return False
     # A wide box inflates the values' spread, which says nothing of what a descent may gain.
-    return run.local is None or run.gain_over_best(run.local) < _threshold(composer, run, 0.0)
+    least = _threshold(composer, run, 0.0)
+    return not any(
+        is_busy(view) or (view.local and view.gain_over_best(view.local) >= least)
+        for view in lanes.by_promise(run)
+    )
+
+
+def _defers(composer: Composer, run: Run) -> bool:
+    """Unless it was asked for, the paper's stop leaves a run to an estimate that is on its way."""
+    is_default = composer.absolute_tol == 0 and composer.relative_tol <= Composer().relative_tol
+    is_estimated = composer.miss_chance > 0 and composer.selector.keeps_descents
+    return is_default and is_estimated and run.miss_chance < 0.5
 
 
 def _threshold(composer: Composer, run: Run, scale: float) -> float:

@@ -29,6 +29,8 @@ class Composer:
             unless it is 0, at least the rounding error of the best value.
         patience: How many global candidates in a row must promise less than the threshold; by
             default 15 per dimension.
+        miss_chance: The run stops once its estimate of that is this low. 1 stops it after one
+            descent, and 0 never.
     """
 
     surrogate: Surrogate = field(default=GaussianProcess(), validator=instance(Surrogate))
@@ -45,3 +47,4 @@ class Composer:
     absolute_tol: float = field(default=0.0, validator=number())
     relative_tol: float = field(default=1e-14, validator=number())
     patience: int | None = field(default=None, validator=optional(count(1)))
+    miss_chance: float = field(default=0.01, validator=number(0, 1))

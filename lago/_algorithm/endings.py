@@ -3,9 +3,11 @@
 import numpy as np
 from attrs import evolve
 
-from lago._core.precision import at_window, scales_at
+from lago._algorithm.lanes import with_leader
+from lago._core.precision import at_window, scales_at, tolerance_at
 from lago._core.records import Ending, Evaluation, Region, Report
-from lago._core.run import Descent, Run
+from lago._core.run import Run
+from lago._core.steps import Descent
 from lago.local._checks.verdict import is_proven
 from lago.local._models.learning import refreshed
 from lago.local._region import Settings
@@ -13,6 +15,8 @@ from lago.local._start import bare_region
 
 # Such a proposer need only come this near: the paper's stops at steps of 1e-8.
 _UNCHECKED_PRECISION = 1e-6
+# As shares of the values' spread: what is 0, and what the limits' tolerance may be worth.
+_NOTHING, _SLIGHT = 1e-20, 1e-9
 
 
 def ended(run: Run, region: Region) -> Run:
@@ -20,6 +24,9 @@ def ended(run: Run, region: Region) -> Run:
     assert run.posterior is not None
     radius = min(region.radius, float(np.min(run.posterior.lengthscale)) / 2)
     run = evolve(run, region=evolve(region, ended=True, radius=radius))
+    # An aside that it has not taken in may be the best point, and is then up for a descent.
+    unseen = {index for _, index in run.track.asides if run.merits[index] < region.merit}
+    run = evolve(run, refined=run.refined - unseen, track=evolve(run.track, asides=()))
     return recorded(run, region.centre, region.report)
 
 
@@ -29,7 +36,7 @@ def without_gradient(centre: Evaluation) -> Region:
 
 def with_live_region_judged(run: Run) -> Run:
     """The run with a region that has not ended among its descents, if it has converged."""
-    if run.region is None or run.region.ended:
+    if (run := with_leader(run)).region is None or run.region.ended:
         return run
     judged = recorded(run, run.region.centre, Report())
     return judged if judged.descents[-1].report.ending is Ending.CONVERGED else run
@@ -41,7 +48,22 @@ def recorded(run: Run, at: Evaluation, report: Report) -> Run:
         report = Report(Ending.CONVERGED if _is_proven(run, centre) else Ending.UNVERIFIED)
     if report.ending is Ending.CONVERGED and at_window(at.x, run.task).any():
         report = evolve(report, ending=Ending.AT_WINDOW)
-    return evolve(run, descents=(*run.descents, Descent(centre, len(run.history), report)))
+    descent = Descent(centre, len(run.history), report, run.track)
+    return evolve(run, descents=(*run.descents, descent))
+
+
+def margin(descent: Descent, run: Run) -> float:
+    """Values within this of the minimum's are as good as the same."""
+    value, report = run.history[descent.centre].value, descent.report
+    known = report.tolerance if report.tolerance < np.inf else tolerance_at(value, report.noise)
+    return 10 * known + _NOTHING * run.spread * (abs(value) <= _NOTHING * run.spread)
+
+
+def are_level(one: Descent, other: Descent, run: Run) -> bool:
+    """Whether two minima have the same value, as far as their descents or the limits can tell."""
+    gap = abs(run.values[one.centre] - run.values[other.centre])
+    slack = _SLIGHT * (abs(run.values[one.centre]) + run.spread) if run.task.limits else 0.0
+    return bool(gap <= margin(one, run) + margin(other, run) + slack)
 
 
 def _is_proven(run: Run, index: int) -> bool:

@@ -7,8 +7,10 @@ from lago._algorithm import descent
 from lago._algorithm.composer import Composer
 from lago._algorithm.modelling import conditioned, global_candidate
 from lago._algorithm.transitions import candidate_step, may_request
+from lago._core.outlook import is_slow
 from lago._core.records import EPSILON
-from lago._core.run import Run, Step
+from lago._core.run import Run
+from lago._core.steps import Step
 
 
 def next_step(
@@ -62,7 +64,6 @@ def _following_guess(composer: Composer, run: Run) -> Run:
     if index is None or (not run.starts and any(e.kind == "local" for e in run.history)):
         is_pending = any((step.x == run.guess).all() for step in run.pending)
         return run if is_pending else evolve(run, guess=None)
-    run = descent.advanced(composer, run)
     if run.region is None and run.awaited is None:
         # Once the gradient has been dropped, the descent goes on from where it had come to.
         lowest = min(run.refined | {index, run.best if run.starts else index}, key=run.merits.item)
@@ -72,4 +73,4 @@ def _following_guess(composer: Composer, run: Run) -> Run:
     # At a degenerate minimum of 0 the digits never run out, and must not hold up the design.
     value, is_long = run.region.centre.value, len(run.history) > 2 + 6 * run.task.n_dims
     is_polishing = is_long and abs(value) < EPSILON * (run.values[index] - value)
-    return evolve(run, guess=None) if run.region.ended or is_polishing else run
+    return evolve(run, guess=None) if run.region.ended or is_polishing or is_slow(run) else run

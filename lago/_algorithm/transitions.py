@@ -3,14 +3,21 @@
 import numpy as np
 from attrs import evolve
 
+from lago._algorithm import lanes
 from lago._core.records import Derivative, Evaluation, Proposal
-from lago._core.run import Run, Step
+from lago._core.run import Run
+from lago._core.steps import Step
 
 
 def issue(step: Step, run: Run) -> tuple[Step, Run]:
     if step.index is not None:
         run = evolve(run, requested=run.requested | {(step.index, step.wants)})
-    return step, evolve(run, pending=(*run.pending, step), n_steps=run.n_steps + 1)
+    return step, evolve(with_pending(run, step), n_steps=run.n_steps + 1)
+
+
+def with_pending(run: Run, step: Step) -> Run:
+    n_workers = max(run.n_workers, len(run.pending) + 1)
+    return evolve(run, pending=(*run.pending, step), n_workers=n_workers)
 
 
 def candidate_step(run: Run, chosen: Proposal, global_: Proposal | None) -> tuple[Step, Run]:
@@ -18,7 +25,7 @@ def candidate_step(run: Run, chosen: Proposal, global_: Proposal | None) -> tupl
     step = Step(
         chosen.x,
         "local" if is_local else "global",
-        region_number=len(run.starts),
+        region_number=run.track.number * is_local,
         global_gain=np.nan if global_ is None else global_.gain,
         local_gain=np.nan if run.local is None else run.local.gain,
         radius=np.nan if run.region is None else run.region.radius,
@@ -29,17 +36,26 @@ def candidate_step(run: Run, chosen: Proposal, global_: Proposal | None) -> tupl
 
 def record(run: Run, step: Step | None, evaluation: Evaluation) -> Run:
     """The run after a value arrives: for `step`, or unasked."""
-    index = len(run.history)
-    is_trial = is_awaited(run, step)
+    index, is_local = len(run.history), is_awaited(run, step)
     run = evolve(settle(run, step), history=(*run.history, evaluation))
-    if is_trial:
-        return evolve(run, awaited=index, refined=run.refined | {index})
-    return evolve(run, kept=kept_with(run, index))
+    if not (step and is_local):
+        return evolve(run, kept=kept_with(run, index))
+
+    def arrived(run: Run) -> Run:
+        track = evolve(run.track, trials=(*run.track.trials, index))
+        if step.is_aside:
+            return evolve(run, track=evolve(track, asides=(*track.asides, (step, index))))
+        return evolve(run, track=track, awaited=index)
+
+    return lanes.in_turn(evolve(run, refined=run.refined | {index}), step.region_number, arrived)
 
 
 def is_awaited(run: Run, step: Step | None) -> bool:
-    """Whether the region waits for this value. A late one, after it has moved, is plain data."""
-    return step is not None and step in run.pending and _is_current_trial(step, run)
+    """Whether a region waits for this value. A late one, after it is gone, is plain data."""
+    if step is None or step.kind != "local" or step not in run.pending:
+        return False
+    lane = lanes.numbered(run, step.region_number)
+    return lane is not None and lane.region is not None and not lane.region.ended
 
 
 def revised(run: Run, changes: dict[int, Evaluation]) -> Run:
@@ -76,10 +92,15 @@ def withdraw(run: Run, step: Step) -> Run:
 
 
 def without_region(run: Run) -> Run:
-    """The run with no region, and its best point up for a new one."""
+    """The run with no region in its turn, and its best point up for a new one."""
     kept = run.kept if run.awaited is None else kept_with(run, run.awaited)
-    refined = run.refined - {run.best}
+    is_taken = any(run.best in (*lane.track.path, *lane.track.trials) for lane in run.others)
+    refined = run.refined if is_taken else run.refined - {run.best}
     return evolve(run, region=None, local=None, awaited=None, refined=refined, kept=kept)
+
+
+def without_regions(run: Run) -> Run:
+    return without_region(lanes.keeping(lanes.with_leader(run), []))
 
 
 def kept_with(run: Run, index: int) -> tuple[int, ...]:
@@ -102,8 +123,5 @@ def may_request(run: Run, index: int, kind: Derivative) -> bool:
 
 def is_busy(run: Run) -> bool:
     """Whether the region is waiting for a value or a derivative."""
-    return run.awaited is not None or any(_is_current_trial(step, run) for step in run.pending)
-
-
-def _is_current_trial(step: Step, run: Run) -> bool:
-    return step.kind == "local" and step.region_number == len(run.starts) and run.region is not None
+    own = (s for s in run.pending if s.kind == "local" and s.region_number == run.track.number)
+    return run.awaited is not None or (run.region is not None and any(not s.is_aside for s in own))

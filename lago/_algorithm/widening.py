@@ -4,13 +4,14 @@ from typing import Protocol
 
 from attrs import evolve
 
-from lago._algorithm import descent
+from lago._algorithm import descent, lanes
 from lago._algorithm.composer import Composer
 from lago._algorithm.modelling import Ignorance
 from lago._algorithm.transitions import is_busy
 from lago._core.precision import at_window
 from lago._core.records import Array, Evaluation, Region, Task
-from lago._core.run import Run, Step
+from lago._core.run import Run
+from lago._core.steps import Step
 
 
 class Move(Protocol):
@@ -26,7 +27,8 @@ class Move(Protocol):
 
 
 def widened(composer: Composer, run: Run, task: Task, move: Move) -> Run:
-    """The surrogates start afresh. A descent goes on, even one that the old edge had ended."""
+    """The surrogates start afresh. The leading descent goes on, even if the old edge had ended it."""
+    run = lanes.keeping(lanes.with_leader(run), [])
     region, was_busy = run.region, is_busy(run)
     goes_on = region is not None and (
         not region.ended or at_window(region.centre.x, run.task).any()
@@ -52,6 +54,7 @@ def widened(composer: Composer, run: Run, task: Task, move: Move) -> Run:
         lowest_region=None,
         quiet_steps=0,
         rounding=None,
+        track=evolve(run.track, asides=()),
     )
     if region is None or centre is None:
         return run

@@ -73,7 +73,7 @@ class Optimizer:
         hess: Whether Hessians are told on request.
         constraints: Of a nonlinear one only the limits count, since its values are told.
         n_calls: The budget; by default there is none.
-        tol: The early stop. It ends `request`, but `ask` always answers.
+        tol: Like `miss_chance`, it ends `request`, but `ask` always answers.
         least_squares: Whether this is a fit. `tell` then takes the residuals as `y` and their
             Jacobian as `grad`, and `loss` and `f_scale` apply as in `lago_least_squares`.
     """
@@ -112,6 +112,7 @@ class Optimizer:
         least_squares: bool = False,
         loss: str = "linear",
         f_scale: float = 1.0,
+        miss_chance: float | None = None,
     ) -> None:
         self.specs: dict[str, Any] = {"args": options.plain_arguments(locals())}
         self.specs["function"] = "Optimizer"
@@ -132,7 +133,7 @@ class Optimizer:
 
         fields = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", n_jobs))
-        chosen = options.for_outputs(options.read_composer(composer, tol, hess), space.limits, fit)
+        chosen = options.for_outputs(options.read_composer(composer, tol, miss_chance, hess), space.limits, fit)
         self.acq_func, self.acq_func_kwargs = acq_func, acq_func_kwargs
         self._proposer_for = partial(options.read_global_proposer, chosen.global_proposer, fields)
         surrogate = options.read_surrogate(base_estimator, chosen, self._n_jobs, space.varying)

@@ -109,7 +109,8 @@ class Recorder:
                 if search.budget_left >= 0:
                     return order
                 self.withdraw(order)
-        if window := window_wanted(search.active, search.run, search.space, search.call_of):
+        is_open = bool(search.space.open_axes)
+        if is_open and (window := window_wanted(search.caught_up(), search.space, search.call_of)):
             self._apply(partial(events.window_event, window), search.widen, window)
         outcome = search.next_order(may_stop, lie)
         if not isinstance(outcome, Halt):

@@ -107,6 +107,21 @@ class LocalProposer(ABC):
         """The region in a wider window. With None, a new one starts from its centre."""
         return None
 
+    def _aside(self, region: Region, task: Task, rank: int, serial: int) -> Proposal | None:
+        """A point to evaluate beside the candidate: number `rank` of those, and `serial` in all."""
+        return None
+
+    def _wants_at_aside(self, region: Region, aside: Evaluation) -> bool:
+        return False
+
+    def _takes_asides(self, region: Region) -> bool:
+        return False
+
+    def _update_with_asides(
+        self, region: Region, trial: Evaluation, asides: list[Evaluation], task: Task
+    ) -> Region:
+        return self.update(region, trial, task)
+
 
 class Selector(ABC):
     """Decides which side gets the next evaluation."""
@@ -114,6 +129,15 @@ class Selector(ABC):
     @property
     def descends_first(self) -> bool:
         """Whether a single `x0` gets a whole descent before the initial design."""
+        return False
+
+    @property
+    def keeps_descents(self) -> bool:
+        """Whether a descent stays alive when `next_centre` starts another.
+
+        The turn then goes to the lowest one that has a candidate, and in whose turn `explores` is
+        false. One that comes to a better point of another is dropped.
+        """
         return False
 
     @abstractmethod

@@ -65,6 +65,11 @@ class Task:
         return np.ones(self.n_dims)
 
     @property
+    def n_choices(self) -> float:
+        """How many combinations of values the discrete dimensions have."""
+        return 1
+
+    @property
     def open_sides(self) -> Mask:
         """Which lower and upper faces of the cube, (2, d), are a window's edges and no bounds."""
         return np.zeros((2, self.n_dims), dtype=bool)
@@ -156,6 +161,9 @@ class Ending(Enum):
     KINKED = "the objective or a constraint has a kink there"
     NO_GRADIENT = "it had no usable gradient"
     UNVERIFIED = "its local proposer stopped at a point that is not known to be a minimum"
+    JOINED = "it came to where an earlier descent had been"
+    TOO_HIGH = "it levelled off above the best value"
+    LEFT = "another point took its place"
 
 
 class Flaw(Enum):

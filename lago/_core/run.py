@@ -10,63 +10,14 @@ from lago._core.chance import Chance
 from lago._core.feasible import draws
 from lago._core.limits import Limits, best_of
 from lago._core.posterior import Posterior
-from lago._core.records import (
-    Array,
-    Derivative,
-    Evaluation,
-    Finding,
-    Kind,
-    Mask,
-    Proposal,
-    Region,
-    Report,
-    Task,
-    Want,
-)
+from lago._core.records import Array, Evaluation, Finding, Mask, Proposal, Region, Task, Want
+from lago._core.steps import Descent, Lane, Step, Track
 
 # A violation of a constraint's typical size counts as this many spreads of the values.
 _PENALTY = 3
 # Below this insight, the surrogate's advice is little better than chance. Up to that dimension a
 # few more global steps mend it, but not for a fit, whose valleys are too narrow.
 _BLIND, _SOON_LEARNT = 0.3, 10
-
-
-@frozen(eq=False)
-class Step:
-    """Something that the `Composer` wants evaluated.
-
-    Attributes:
-        kind: Why a new point is wanted, or which derivative at a known one.
-        index: Of that known point in the history.
-        region_number: Which region a local step belongs to.
-    """
-
-    x: Array
-    kind: Kind | Derivative
-    index: int | None = None
-    region_number: int = 0
-    global_gain: float = np.nan
-    local_gain: float = np.nan
-    radius: float = np.nan
-    position: Array | None = None
-
-    @property
-    def wants(self) -> Want:
-        return self.kind if self.kind == "gradient" or self.kind == "hessian" else "value"
-
-    @property
-    def purpose(self) -> Kind:
-        assert self.kind != "gradient" and self.kind != "hessian"
-        return self.kind
-
-
-@frozen(eq=False)
-class Descent:
-    """A descent that has ended, at the evaluation `centre`, when the history had this `length`."""
-
-    centre: int
-    length: int
-    report: Report
 
 
 class _History(tuple[Evaluation, ...]):
@@ -79,6 +30,14 @@ class _History(tuple[Evaluation, ...]):
     @cached_property
     def values(self) -> Array:
         return np.array([e.value for e in self])
+
+    @cached_property
+    def is_local(self) -> Mask:
+        return np.array([e.kind == "local" for e in self], dtype=bool)
+
+    @cached_property
+    def costs(self) -> Array:
+        return np.array([e.cost for e in self])
 
     def violations(self, limits: Limits) -> Array:
         if vars(self).get("limits") is not limits:
@@ -100,18 +59,19 @@ class Run:
         task: The problem.
         history: Every evaluation, in the order of arrival.
         budget_left: The cost that may still be spent.
-        region: The trust region, if there is one.
+        region: The trust region whose turn it is, if there is one.
         local: Its candidate, if it has one that is not being evaluated yet.
         last_global: The latest global candidate, whether or not it was evaluated.
         posterior: The surrogate as last conditioned. It lags during local steps.
         starts: The indices in `history` that regions started from.
-        started_at: The length of `history` when the latest one did.
+        started_at: The length of `history` when that region did.
         refined: The indices that a region has started from or stepped to.
         kept: The indices that the surrogate sees.
-        ends: The indices that the earlier regions had come to.
+        ends: The indices that the regions which are gone had come to.
         lowest_region: Of those regions, the one that came lowest.
         insight: The share of the objective's variance over the box that the surrogate believes
             it explains, as of its last fit.
+        miss_chance: The estimated chance that a lower minimum than the best has been missed.
     """
 
     task: Task
@@ -128,6 +88,7 @@ class Run:
     ends: tuple[int, ...] = field(default=(), kw_only=True)
     lowest_region: Region | None = field(default=None, kw_only=True)
     insight: float = field(default=1.0, kw_only=True)
+    miss_chance: float = field(default=1.0, kw_only=True)
 
     # The rest is the Composer's own bookkeeping.
     seed: int = 0
@@ -144,13 +105,33 @@ class Run:
     quiet_steps: int = 0
     guess: Array | None = None  # The user's starting point, until its descent is over
     chance: Chance | None = None
-    descents: tuple[Descent, ...] = ()
+    descents: tuple[Descent, ...] = ()  # Those that ended by themselves
     findings: tuple[Finding, ...] = ()  # Until the user has been told
     gradient_factor: float = 1.0  # What the user's gradients have been multiplied by
     jacobian_factors: Array | float = 1.0  # The same for each nonlinear output; NaN if it is wrong
     is_gradient_wrong: bool = False  # It is still asked for, since the Jacobians come with it.
     constraint_noise: Array | float = 0.0  # As measured in each nonlinear output
     rounding: Array | None = None  # How far the user moves an asked point, along each coordinate
+    dropped: tuple[Descent, ...] = ()
+    track: Track = Track()  # Of the descent whose turn it is
+    others: tuple[Lane, ...] = ()
+    n_workers: int = 1  # The most steps that have been in flight at once
+    basins: tuple[object, dict[int, int]] | None = None  # By descent, and what that was based on
+
+    @property
+    def lane(self) -> Lane:
+        return Lane(self.track, self.region, self.local, self.awaited, self.started_at, self.guess)
+
+    @property
+    def lanes(self) -> tuple[Lane, ...]:
+        return self.others if (own := self.lane).is_empty else (own, *self.others)
+
+    @property
+    def regions(self) -> tuple[Region, ...]:
+        """That whose turn it is, and those of the other descents that may still win."""
+        live = (lane.region for lane in self.others if lane.track.outlook is None)
+        others = (region for region in live if region is not None and not region.ended)
+        return tuple(others) if self.region is None else (self.region, *others)
 
     @property
     def points(self) -> Array:
@@ -210,7 +191,7 @@ class Run:
     @property
     def spread(self) -> float:
         """The objective's scale, by the values that no descent chose."""
-        return spread(self.values[np.array([e.kind != "local" for e in self.history], dtype=bool)])
+        return spread(self.values[~self.history.is_local])
 
     @property
     def local_cost(self) -> float:
@@ -247,10 +228,11 @@ class Run:
         return None
 
     def is_outside(self, points: Array) -> Mask:
-        """For each point, whether it lies outside the trust region."""
-        if self.region is None:
-            return np.ones(points.shape[:-1], dtype=bool)
-        return np.asarray(self.task.distance(points, self.region.centre.x) > self.region.clearance)
+        """For each point, whether it lies outside all `regions`."""
+        outside = np.ones(points.shape[:-1], dtype=bool)
+        for region in self.regions:
+            outside &= self.task.distance(points, region.centre.x) > region.clearance
+        return outside
 
     def gain_over_best(self, local: Proposal) -> float:
         """A local candidate's predicted gain, counted from the best value, not the centre's."""

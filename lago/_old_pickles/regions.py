@@ -8,6 +8,7 @@ from lago._algorithm.transitions import without_region
 from lago._core.interfaces import LocalProposer
 from lago._core.records import Region
 from lago._core.run import Run
+from lago._core.steps import Track
 from lago.local._paper import PaperRegion
 
 
@@ -39,7 +40,8 @@ def with_todays_region(run: Run, proposer: LocalProposer) -> Run:
     # As a further start, so that a trial in flight is not taken for the new region's.
     index = run.index_of(old.centre)
     restarted = attrs.evolve(without_region(run), refined=run.refined, awaited=index)
-    return attrs.evolve(restarted, starts=(*run.starts, index))
+    track = Track(len(run.starts) + 1, (index,))
+    return attrs.evolve(restarted, starts=(*run.starts, index), track=track)
 
 
 def _is_retired(region: Region | None) -> bool:

@@ -10,7 +10,8 @@ from lago._algorithm.composer import Composer
 from lago._ask_tell.optimizer import Optimizer
 from lago._core.limits import Limits
 from lago._core.records import Evaluation, Flaw, Proposal, Region, Report
-from lago._core.run import Run, Step
+from lago._core.run import Run
+from lago._core.steps import Step, Track
 from lago._old_pickles.regions import with_todays_region
 from lago._orders.differences import Stencil
 from lago._orders.gradients import Gradients, Source
@@ -19,6 +20,7 @@ from lago._orders.order_book import OrderBook
 from lago._orders.rounding import Answers
 from lago._orders.search import Search
 from lago._problem.constraints import Constraints
+from lago._results.descents import COLUMNS
 from lago._results.result import Result
 from lago._results.result_model import ModelSource
 
@@ -26,6 +28,7 @@ State = dict[str, Any]
 
 # A field that is missing gets its default, except where a stored preset must keep its meaning.
 _OFF = {"ignore_ripples": False, "fill_below": 0.0}
+_OFF_IN_COMPOSER = {"miss_chance": 0.0}
 
 
 def _search(state: State) -> State:
@@ -46,6 +49,14 @@ def _search(state: State) -> State:
 
 def _without(*names: str) -> Callable[[State], State]:
     return lambda state: {name: value for name, value in state.items() if name not in names}
+
+
+def _run(state: State) -> State:
+    if "track" not in state and (starts := state["starts"]):
+        later = range(state["started_at"], len(history := state["history"]))
+        trials = tuple(index for index in later if history[index].kind == "local")
+        state["track"] = Track(len(starts), starts[-1:], trials)
+    return _without("flaw")(state)
 
 
 def _stencil(state: State) -> State:
@@ -78,6 +89,11 @@ def _late_report(region: Region, name: str) -> Any:
     return Report() if name == "report" else object.__getattribute__(region, name)
 
 
+def _late_field(result: Result, name: str) -> Any:
+    fields = {"converged": False, "minima": [], "maxcv": 0.0, "miss_chance": 1.0}
+    return (fields | {"descents": {column: [] for column in COLUMNS}})[name]
+
+
 def _complete(item: Any) -> None:
     """Give a record or a strategy, even of the user's own subclass, the fields added since."""
     if type(item) is tuple:
@@ -103,7 +119,8 @@ def _restorer(convert: Callable[[State], State]) -> Callable[[Any, State], None]
 def install() -> None:
     # These hold all the others, whose fields they complete.
     converters: dict[Any, Callable[[State], State]] = {Search: _search, Optimizer: _optimizer}
-    converters |= {Stencil: _stencil, Run: _without("flaw"), Report: _without("flaw", "factor")}
+    converters |= {Stencil: _stencil, Run: _run, Report: _without("flaw", "factor")}
+    converters[Composer] = lambda state: _OFF_IN_COMPOSER | state
     converters |= dict.fromkeys(
         [
             Evaluation,
@@ -113,7 +130,6 @@ def install() -> None:
             Gradients,
             Call,
             Ledger,
-            Composer,
             ModelSource,
             Constraints,
         ],
@@ -124,4 +140,4 @@ def install() -> None:
     Optimizer._recorder = late = cached_property(_late_recorder)  # type: ignore[assignment]
     late.__set_name__(Optimizer, "_recorder")
     Region.__getattr__ = _late_report  # type: ignore[attr-defined]
-    Result.__missing__ = lambda _, name: {"converged": False, "minima": [], "maxcv": 0.0}[name]
+    Result.__missing__ = _late_field

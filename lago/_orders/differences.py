@@ -7,7 +7,8 @@ from scipy.linalg import null_space
 
 from lago._core.precision import SINGLE_EPSILON, position_of, rounding_of, scales_at
 from lago._core.records import EPSILON, Array, Evaluation, Task
-from lago._core.run import Run, Step, spread
+from lago._core.run import Run, spread
+from lago._core.steps import Step
 
 # Noise measured at one value is taken to grow with the values, up to this share of them.
 _MAX_RELATIVE_NOISE = 1e-4

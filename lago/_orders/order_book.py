@@ -6,7 +6,7 @@ import numpy as np
 from attrs import define, field
 
 from lago._core.records import Mask, Task, Want
-from lago._core.run import Step
+from lago._core.steps import Step
 from lago._orders.differences import Stencil
 from lago._problem.space import ROUNDING, Point, Space
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from lago._algorithm import algorithm, descent, endings, widening
+from lago._algorithm import algorithm, widening
 from lago._algorithm.algorithm import Halt
 from lago._algorithm.composer import Composer
 from lago._algorithm.modelling import Ignorance
@@ -15,14 +15,16 @@ from lago._algorithm.transitions import (
     record,
     revised,
     settle,
+    with_pending,
     withdraw,
-    without_region,
+    without_regions,
 )
 from lago._core.checks import warn
 from lago._core.interfaces import GlobalProposer, Surrogate
 from lago._core.precision import quietly
 from lago._core.records import SKETCH_SIZE, Array, Evaluation, Finding, Flaw, Mask, Want
-from lago._core.run import Run, Step
+from lago._core.run import Run
+from lago._core.steps import Step
 from lago._orders.differences import SlantedStencil, Stencil
 from lago._orders.gradients import Gradients, Source
 from lago._orders.ledger import Call, Ledger
@@ -54,12 +56,18 @@ _WITHOUT_GRADIENTS = {
 }
 
 
+def _is_same(one: object, other: object) -> bool:
+    return one is other or (isinstance(one, float) and one == other)
+
+
 class Search:
     """Turns the Composer's steps into orders, and results into its evaluations.
 
     A gradient may be a matrix, whose further rows are the slopes of the nonlinear constraints
     and then of a fit's residuals, as `slopes_of` gives them.
     """
+
+    _latest: tuple[tuple[Run, Composer, float], Run] | None = None
 
     def __init__(
         self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float
@@ -103,7 +111,7 @@ class Search:
         task = evolve(self.run.task, gradient_cost=float(price), has_probes=not in_use)
         self.run = evolve(self.run, task=task)
         if self.run.starts and before != self.active.local_proposer:
-            self.run = without_region(self.run)
+            self.run = without_regions(self.run)
 
     def begin_sitting(self, budget: float) -> None:
         """The script starts, or starts again: perhaps with a `jac` that has been mended."""
@@ -166,7 +174,7 @@ class Search:
         while not book.queue:
             if not self.ledger.affords(["value", *book.wants]):
                 return Halt.BUDGET
-            run = evolve(self.run, budget_left=self.budget_left)
+            run, was_exact = self.caught_up(), self.run.task.noise is None
             outcome = algorithm.propose(self.active, run, may_stop, lie)
             if run.rounding is not None and outcome in (Halt.EXHAUSTED, Halt.WAITING):
                 # The grid is a guess, so it must not be why nothing is left.
@@ -177,26 +185,29 @@ class Search:
             self._expand(step)
             if findings := self.run.findings:
                 self._act_on(findings)
-            if run.task.noise is None and self.run.task.noise is not None:
+            if was_exact and self.run.task.noise is not None:
                 warn(_NOT_SMOOTH + ("." if run.task.loss else _NOISE_ADVICE))
         if not self.ledger.affords([book.queue[0].wants, *book.wants]):
             return Halt.BUDGET
         book.pending.append(order := book.queue.pop(0))
         self._n_audits = 0
         if order.stencil is None and order.step not in self.run.pending:
-            self.run = evolve(self.run, pending=(*self.run.pending, order.step))
+            self.run = with_pending(self.run, order.step)
         return order
 
     @quietly
-    def final_run(self, stopped_early: bool) -> Run:
-        """The run with its last result taken in, and judged if the early stop came first."""
-        run = descent.advanced(self.active, self.run)
-        return endings.with_live_region_judged(run) if stopped_early else run
+    def caught_up(self) -> Run:
+        """The run with its last result taken in. A result and the next order share that work."""
+        key = self.run, self.active, self.budget_left
+        if self._latest is None or not all(map(_is_same, self._latest[0], key)):
+            run = evolve(self.run, budget_left=self.budget_left)
+            self._latest = key, algorithm.caught_up(self.active, run)
+        return self._latest[1]
 
     @quietly
     def widen(self, window: Window) -> None:
         """Make the unit cube a window that covers this one too. All points move to their places."""
-        run, book = descent.advanced(self.active, self.run), self.book
+        run, book = self.caught_up(), self.book
         orders = book.pending + book.queue
         calls = list(zip(run.history, self.call_of, strict=True))
         move = Relocation(self.space, self.space.covering(window), calls, orders)
@@ -396,7 +407,7 @@ class Search:
 
     def _drop_gradients(self) -> None:
         """All slopes, unless the constraints' Jacobians still make a request worth its price."""
-        run = evolve(self.run, descents=())
+        run = evolve(self.run, descents=(), dropped=())
         for call in self.ledger.calls:
             call.gradient = call.root = None
         if any(e.jacobian is not None and np.isfinite(e.jacobian).any() for e in run.history):
@@ -405,7 +416,7 @@ class Search:
         unknown: Any = dict.fromkeys(["gradient", "hessian", "jacobian", "residual_jacobian"])
         history = tuple(evolve(e, **unknown) for e in run.history)
         run = evolve(run, history=history, requested=frozenset(), fitted_at=0)
-        self.run = without_region(evolve(run, is_gradient_wrong=False))
+        self.run = without_regions(evolve(run, is_gradient_wrong=False))
         self._use_gradients(False)
 
     @quietly

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve
 
-from lago._algorithm import descent
-from lago._algorithm.composer import Composer
+from lago._algorithm.lanes import with_leader
 from lago._core.precision import at_window, position_of, quietly
 from lago._core.records import Array, Evaluation
-from lago._core.run import Run, Step
+from lago._core.run import Run
+from lago._core.steps import Step
 from lago._orders.ledger import Call
 from lago._orders.order_book import Order
 from lago._problem.axes import REACH
@@ -21,19 +21,15 @@ _ENDLESS = 1e20
 
 
 @quietly
-def window_wanted(composer: Composer, run: Run, space: Space, calls: list[Call]) -> Window:
+def window_wanted(run: Run, space: Space, calls: list[Call]) -> Window:
     """More room for the descent that leads, and for the best minimum.
 
     If every descent could move the edge, each would draw the global search farther out.
     """
-    if not (space.open_axes and run.kept):
+    if not run.kept:
         return {}
-    points = [run.history[run.awaited]] if run.awaited is not None else []
-    points += [run.region.centre] if run.region else []
-    if any(at_window(point.x, run.task).any() for point in points):
-        run = descent.advanced(composer, run)
-        if window := _for_descent(run, space, calls):
-            return window
+    if window := _for_descent(with_leader(run), space, calls):
+        return window
     is_settled = run.best in run.refined and any(d.length > run.best for d in run.descents)
     if not is_settled or run.violations[run.best] or _is_too_far(calls[run.best].x, space):
         return {}
@@ -41,14 +37,15 @@ def window_wanted(composer: Composer, run: Run, space: Space, calls: list[Call])
 
 
 def _for_descent(run: Run, space: Space, calls: list[Call]) -> Window:
-    if (region := run.region) is None or run.awaited is not None:
+    region = run.region
+    if region is None or run.awaited is not None or not at_window(region.centre.x, run.task).any():
         return {}
     leads = run.guess is not None or run.violations[run.best] or region.merit <= run.target
     x, centre = calls[run.index_of(region.centre)].x, region.centre
     if not leads or _is_too_far(x, space) or falls_without_end(run, space, calls):
         return {}
     # A descent that began on the edge may be about to leave it.
-    began_there = at_window(run.points[run.starts[-1]], run.task) & (not region.ended)
+    began_there = at_window(run.points[run.track.path[0]], run.task) & (not region.ended)
     is_pressed, window = at_window(centre.x, run.task) & ~began_there, {}
     for i, axis in space.open_axes.items():
         if (sides := is_pressed[:, space.columns[i].start]).any():

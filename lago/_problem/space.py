@@ -35,6 +35,13 @@ class _LengthError(ValueError, RuntimeError):
     """scikit-optimize raises the one from `tell` and the other from `gp_minimize`."""
 
 
+def _size_of(dimension: Any) -> float:
+    if isinstance(dimension, skopt_space.Categorical):
+        return len(dimension.categories)
+    is_whole = isinstance(dimension, skopt_space.Integer)
+    return float(dimension.high - dimension.low + 1) if is_whole else math.inf
+
+
 class Space:
     """Maps points and derivatives between the user's units and the unit cube."""
 
@@ -158,12 +165,12 @@ class Space:
     @property
     def size(self) -> float:
         """How many points there are at most, whatever the constraint allows."""
-        return math.prod(
-            len(d.categories)
-            if isinstance(d, skopt_space.Categorical)
-            else (float(d.high - d.low + 1) if isinstance(d, skopt_space.Integer) else math.inf)
-            for d in self.skopt.dimensions
-        )
+        return math.prod(map(_size_of, self.skopt.dimensions))
+
+    @cached_property
+    def n_choices(self) -> float:
+        dimensions = enumerate(self.skopt.dimensions)
+        return math.prod(_size_of(each) for i, each in dimensions if i not in self.reals)
 
     @cached_property
     def continuous(self) -> Mask:
@@ -355,6 +362,10 @@ class SpaceTask(Task):
     @property
     def unit(self) -> Array:
         return self.space.unit
+
+    @property
+    def n_choices(self) -> float:
+        return self.space.n_choices
 
     @property
     def open_sides(self) -> Mask:

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from lago._core.precision import position_of, scales_at, tolerance_at
+from lago._algorithm.endings import margin
+from lago._core.precision import position_of, scales_at
 from lago._core.records import Array, Ending
-from lago._core.run import Descent, Run
+from lago._core.run import Run
+from lago._core.steps import Descent
 
 # Points this near, as a share of the box, are at the same minimum.
 _SAME = 1e-5
-# As shares of the values' spread, and of a value: what is 0, and a lead that is none.
-_NOTHING, _SLIGHT = 1e-20, 1e-9
+# As a share of a value: a lead that is none.
+_SLIGHT = 1e-9
 
 
 def _converged(run: Run) -> list[Descent]:
@@ -19,19 +21,12 @@ def _converged(run: Run) -> list[Descent]:
     return sorted(feasible, key=lambda d: run.history[d.centre].value)
 
 
-def _margin(descent: Descent, run: Run) -> float:
-    """Values within this of the minimum's are as good as the same."""
-    value, report = run.history[descent.centre].value, descent.report
-    known = report.tolerance if report.tolerance < np.inf else tolerance_at(value, report.noise)
-    return 10 * known + _NOTHING * run.spread * (abs(value) <= _NOTHING * run.spread)
-
-
 def _covers(descent: Descent, index: int, run: Run) -> bool:
     """Whether the evaluation lies at the minimum of this descent."""
     task = run.task
     centre, other = (position_of(run.history[i], task.origin) for i in (descent.centre, index))
     reach = _SAME * scales_at(centre, task)
-    if abs(run.values[index] - run.values[descent.centre]) <= _margin(descent, run):
+    if abs(run.values[index] - run.values[descent.centre]) <= margin(descent, run):
         reach = np.maximum(reach, descent.report.blur)
     return bool((np.abs(other - centre) <= reach).all())
 
@@ -68,6 +63,6 @@ def answer(run: Run, value: float, outputs: Array) -> tuple[Descent, bool] | Non
         is_there = _covers(descent, run.best, run)
         if is_there and lead <= 10 * report.tolerance + min(taken, _SLIGHT * abs(value)):
             return descent, True
-        if limits and lead <= taken + _margin(descent, run):
+        if limits and lead <= taken + margin(descent, run):
             return descent, False
     return None

@@ -18,9 +18,8 @@ def shortfall(run: Run, call_numbers: list[int]) -> str:
     """Why the best point is not known to be a minimum. `call_numbers` count from 1, with probes."""
     if not run.starts:
         return ""
-    is_live = run.region is None or not run.region.ended
-    in_latest = run.best == run.starts[-1] or run.best >= run.started_at
-    if run.best not in run.refined or (is_live and in_latest):
+    live = (lane.track for lane in run.lanes if not (lane.region and lane.region.ended))
+    if run.best not in run.refined or any(run.best in t.path + t.trials for t in live):
         # With noise the lowest value is mostly luck, and no descent would mend that.
         exact = run.task.noise is None
         return "The best point was found too late for its descent to finish." if exact else ""

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from lago._algorithm.endings import with_live_region_judged
+from lago._algorithm.evidence import assessed
 from lago._core.checks import pickles
 from lago._core.feasible import is_flat
 from lago._core.limits import best_of
@@ -19,6 +21,7 @@ from lago._orders.search import Search
 from lago._orders.window import falls_without_end
 from lago._problem.space import Space
 from lago._results.covariance import covariance_at
+from lago._results.descents import descents_table
 from lago._results.minima import answer, distinct_minima, is_same
 from lago._results.remarks import scale_advice, shortfall, window_remark
 
@@ -34,6 +37,7 @@ class Status(IntEnum):
     CONVERGED = 4
     ALL_FAILED = 5
     UNBOUNDED = 6
+    MISS_CHANCE = 7
 
 
 _MESSAGES = {
@@ -44,8 +48,10 @@ _MESSAGES = {
     Status.EXHAUSTED: "The space is exhausted: no allowed point is left to evaluate.",
     Status.CONVERGED: "The local search has converged, and the selector explores no further.",
     Status.UNBOUNDED: "The objective falls without end, as far as it was followed.",
+    Status.MISS_CHANCE: "Stopped: the chance of having missed a lower minimum is within `miss_chance`.",
     Status.ALL_FAILED: "Every evaluation failed.",
 }
+_ONE_DESCENT = "Stopped after one descent, as `miss_chance=1` asks."
 _NONE_FOUND = "No other point that `space_constraint` allows was found, though there may be more."
 _FLAT = (
     "`space_constraint` leaves too little room for a descent, as an equality does, so the best "
@@ -74,6 +80,10 @@ class Result(OptimizeResult):  # type: ignore[misc]
             precision that the values allow. If not, `message` says why.
         minima (list): The distinct local minima that descents converged to, best first, each
             with `x` and `fun`.
+        miss_chance (float): The estimated chance that a lower minimum than `fun` has been missed;
+            1 while nothing can be said.
+        descents (dict): A table like `history`, with a row for each descent: its `start` and `end`,
+            `value`, `cost`, `ending`, and the number of the `basin` that it leads to, or -1.
         maxcv (float): The largest violation of `constraints` at `x`, in their own units.
         violations (ndarray): With `constraints`, the same for each point. `feasible` says which are
             within the tolerance, and `constraint_vals` has a row of the nonlinear ones' values.
@@ -127,20 +137,18 @@ class Result(OptimizeResult):  # type: ignore[misc]
         failed = f"; {len(self.failures)} failed" if self.failures else ""
         minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
         more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""
-        maxcv = f"    maxcv: {self.maxcv:.3g}\n" if "feasible" in self else ""
-        errors = ""
+        lines = {"message": self.message, "converged": self.converged, "fun": repr(self.fun)}
+        lines["x"] = self.x
         if self.get("covariance") is not None:
             figures = ", ".join(f"{error:.3g}" for error in self.standard_errors)
-            errors = f"   errors: [{figures}] {self.covariance_note}".rstrip() + "\n"
-        return (
-            f"  message: {self.message}\n"
-            f"converged: {self.converged}\n"
-            f"      fun: {self.fun!r}\n"
-            f"        x: {self.x}\n{errors}{maxcv}"
-            f"   minima: {', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}\n"
-            f"     cost: {self.cost:g} ({self.nfev} values, {self.njev} gradients)\n"
-            f"    steps: {', '.join(counts) or 'none'}{failed}"
-        )
+            lines["errors"] = f"[{figures}] {self.covariance_note}".rstrip()
+        if "feasible" in self:
+            lines["maxcv"] = f"{self.maxcv:.3g}"
+        lines["minima"] = f"{', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}"
+        lines["miss_chance"] = f"{self.miss_chance:.2g} (descents: {len(self.descents['cost'])})"
+        lines["cost"] = f"{self.cost:g} ({self.nfev} values, {self.njev} gradients)"
+        lines["steps"] = f"{', '.join(counts) or 'none'}{failed}"
+        return "\n".join(f"{name:>11}: {text}" for name, text in lines.items())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
@@ -154,11 +162,22 @@ def _portable(space: Any) -> Any:
     return portable
 
 
+def _latest(search: Search, status: Status) -> Run:
+    """The run with its last result taken in, and judged if the early stop came first."""
+    if search.book.pending:
+        return search.run  # Catching up after each result of a batch would repeat all the work.
+    try:
+        run = search.caught_up()
+    except Exception:
+        return search.run  # A strategy's error must not cost the result. The next step raises it.
+    return assessed(with_live_region_judged(run)) if status == Status.TOLERANCE else run
+
+
 @quietly
 def make_result(search: Search, status: Status, **fields: Any) -> Result:
     """A snapshot: it shares nothing that changes."""
     ledger, calls, is_over = search.ledger, search.ledger.calls, status != Status.UNFINISHED
-    run = search.final_run(status == Status.TOLERANCE) if is_over else search.run
+    run = _latest(search, status)
     values, limits = np.array([call.value for call in calls]), run.task.limits
     outputs = np.zeros((len(calls), 0))
     violations = np.zeros(len(calls))
@@ -195,6 +214,8 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         jac=None if gradient is None else gradient.copy(),
         converged=converged,
         minima=[OptimizeResult(x=list(call.x), fun=call.value) for call in minima],
+        miss_chance=0.0 if _is_all_known(search, status) else run.miss_chance,
+        descents=descents_table(run, search.call_of),
         nfev=ledger.nfev,
         njev=ledger.njev,
         nhev=ledger.nhev,
@@ -221,6 +242,8 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         result.update(_fit_fields(best, run, search.space, converged))
     is_unbounded = is_over and falls_without_end(run, search.space, search.call_of)
     result = with_status(result, Status.UNBOUNDED if is_unbounded else status)
+    if result.status is Status.MISS_CHANCE and search.active.miss_chance == 1:
+        result.message = result.message.replace(_MESSAGES[status], _ONE_DESCENT)
     if is_over and run.kept:
         numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
         why = "" if converged or is_unbounded else shortfall(run, numbers)
@@ -230,6 +253,11 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         if search.space.constraints and not search.space.polytope:
             _admit_confinement(result, search)
     return result
+
+
+def _is_all_known(search: Search, status: Status) -> bool:
+    is_counted = search.space.size <= _COUNTABLE and search.run.task.noise is None
+    return status is Status.EXHAUSTED and is_counted and bool(search.run.kept)
 
 
 def _fit_fields(best: Call | None, run: Run, space: Space, converged: bool) -> dict[str, Any]:

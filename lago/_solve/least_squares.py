@@ -39,6 +39,7 @@ def lago_least_squares(
     callback: Any = None,
     composer: str | Composer = "default",
     n_jobs: int | None = 1,
+    miss_chance: float | None = None,
 ) -> Result:
     """Find the parameters with the least sum of squared residuals, over the whole box.
 
@@ -95,6 +96,7 @@ def lago_least_squares(
         least_squares=True,
         loss=loss,
         f_scale=f_scale,
+        miss_chance=miss_chance,
     ) as optimizer:
         optimizer.specs = specs_of("lago_least_squares", as_given)
         return calling.solve(optimizer, n_calls, checkpoint)

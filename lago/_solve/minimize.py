@@ -48,6 +48,7 @@ def lago_minimize(
     n_parallel: int = 1,
     constraints: Any = None,
     constraint_tol: ConstraintTol = None,
+    miss_chance: float | None = None,
 ) -> Result:
     """Find the global minimum of `func`. The positional parameters are `gp_minimize`'s.
 
@@ -106,6 +107,8 @@ def lago_minimize(
             or a sequence with an entry for each entry of `constraints`, linear ones too: None for
             the default, a number, or an array with a number for each of its values. For a single
             constraint, that array may come bare.
+        miss_chance: Stop once the estimated chance of having missed a lower minimum is this low:
+            0.01 by default. 1 stops after one descent, however it ends, and 0 never.
     """
     as_given = dict(locals())  # Only for `result.specs`
     constraints = listed(constraints)
@@ -150,6 +153,7 @@ def lago_minimize(
         checkpoint=checkpoint,
         constraints=constraints,
         constraint_tol=constraint_tol,
+        miss_chance=miss_chance,
     ) as optimizer:
         optimizer.specs = specs_of("lago_minimize", as_given)
         return calling.solve(optimizer, n_calls, checkpoint)

@@ -1,5 +1,7 @@
 """The default's descent, for every kind of problem: model, step, ratio, radius, doubt, verdict."""
 
+from collections.abc import Callable
+
 import numpy as np
 from attrs import evolve
 
@@ -18,19 +20,25 @@ from lago.local._steps.planning import planned
 _PATIENCE, _PATIENCE_UNDER_LIMITS = 3, 1
 
 
-def update(region: DescentRegion, trial: Evaluation, task: Task, how: Settings) -> DescentRegion:
-    """The region after its candidate was evaluated."""
+def update(
+    region: DescentRegion,
+    trial: Evaluation,
+    task: Task,
+    how: Settings,
+    informed: Callable[[DescentRegion], DescentRegion] = lambda region: region,
+) -> DescentRegion:
+    """The region after its candidate was evaluated. `informed` adds what else has come in."""
     if region.check:
-        return settled(script.answered(region, trial), task, how)
+        return settled(informed(script.answered(region, trial)), task, how)
     if trial.failed:
-        return settled(retreated(region, trial, task), task, how)
+        return settled(informed(retreated(region, trial, task)), task, how)
 
     # The ratio decides on the centre and the radius, and the models learn from either outcome.
     before, move = region, region.move_to(trial)
     ratio = move.ratio if region.can_move_to(trial) else min(move.ratio, 0.0)
     failures = 0 if ratio >= POOR else region.failures + 1
     region = evolve(region, failures=failures, moves=(*region.moves, move), n_fills=0)
-    region = learned(region, trial, ratio > ACCEPT, task, how).under(task)
+    region = informed(learned(region, trial, ratio > ACCEPT, task, how)).under(task)
     region = refreshed(resized(before, region, trial, ratio, task, how), task, how)
 
     # Misses, values that belie their slopes, and gains of next to nothing are looked into.

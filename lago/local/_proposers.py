@@ -12,7 +12,7 @@ from lago._core.posterior import Posterior
 from lago._core.precision import quietly
 from lago._core.records import Array, Evaluation, Proposal, Region, Task
 from lago._core.run import Run
-from lago.local import _descent
+from lago.local import _asides, _descent
 from lago.local._models.curvature import sr1
 from lago.local._models.learning import N_NEAREST
 from lago.local._paper import PaperRegion
@@ -53,6 +53,25 @@ class _Descending(LocalProposer):
         if not isinstance(region, DescentRegion):
             return None
         return carried_over(region, moved, stretch, task, self._settings)
+
+    @quietly
+    def _aside(self, region: Region, task: Task, rank: int, serial: int) -> Proposal | None:
+        # A subclass that steps in its own way has no use for them.
+        is_own = type(self).update in (_Descending.update, TrustRegion.update)
+        is_ours = is_own and isinstance(region, DescentRegion)
+        return _asides.aside(cast(DescentRegion, region), task, rank, serial) if is_ours else None
+
+    def _wants_at_aside(self, region: Region, aside: Evaluation) -> bool:
+        return _asides.wants_slopes(cast(DescentRegion, region))
+
+    def _takes_asides(self, region: Region) -> bool:
+        return _asides.are_welcome(cast(DescentRegion, region))
+
+    @quietly
+    def _update_with_asides(
+        self, region: Region, trial: Evaluation, asides: list[Evaluation], task: Task
+    ) -> Region:
+        return _asides.update(cast(DescentRegion, region), trial, asides, task, self._settings)
 
 
 @frozen(kw_only=True)

@@ -69,7 +69,7 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
         region = evolve(region.with_models(hessians=hessian[None]), radius=radius)
         if is_wide or not (region.spread and hessian.any()):
             region = _blind(evolve(region, radius=side * _blind_radius(task)), task)
-        elif not run.ends and 2 * len(run.kept) >= task.continuous.sum():
+        elif not (run.ends or run.others) and 2 * len(run.kept) >= task.continuous.sum():
             # A later descent would be drawn to a known basin, and fewer points do harm.
             region = _with_head_start(region, run)
 

@@ -234,8 +234,8 @@ def _gain(x: Array, posterior: Posterior, best: float, run: Run) -> float:
 
 def _pushed_out(points: Array, run: Run) -> Array:
     """Points inside the region move straight out to its surface; then all into the cube."""
-    if run.region is not None:
-        centre, radius = run.region.centre.x, run.region.clearance * (1 + 1e-9)
+    for region in run.regions:
+        centre, radius = region.centre.x, region.clearance * (1 + 1e-9)
         stretch = radius / np.maximum(run.task.distance(points, centre), 1e-100)[:, None]
         points = np.where(stretch > 1, centre + stretch * (points - centre), points)
     return np.clip(points, 0.0, 1.0)

@@ -4,9 +4,10 @@ from attrs import field, frozen
 
 from lago._core.checks import number
 from lago._core.interfaces import Selector
+from lago._core.outlook import is_slow
 from lago._core.records import Proposal
 from lago._core.run import Run
-from lago.strategies._restarts import best_start, cannot_win, has_stalled, is_lifeless, next_start
+from lago.strategies._restarts import best_start, cannot_win, has_room, has_stalled, is_lifeless, next_start
 
 # A descent keeps the turn until this many of its steps in a row have gone badly.
 _MAX_FAILURES = 12
@@ -36,21 +37,43 @@ class GammaSelector(Selector):
     def descends_first(self) -> bool:
         return self.persist
 
+    @property
+    def keeps_descents(self) -> bool:
+        # A subclass may have been written for one descent at a time.
+        return self.persist and self.other_basins and type(self) is GammaSelector
+
     def choose(self, local: Proposal, global_: Proposal, run: Run) -> Proposal:
-        if self.other_basins and is_lifeless(run, run.best):
+        if self.other_basins and (is_lifeless(run, run.best) or self._gives_way(run)):
             return global_
         return global_ if global_.gain > self.gamma * run.gain_over_best(local) else local
 
     def explores(self, run: Run) -> bool:
         if not self.persist or run.local is None or run.region is None or cannot_win(run):
             return True
-        reserve = _RESERVE_STEPS * (1 + run.task.gradient_cost)
-        return run.region.failures >= _MAX_FAILURES and run.budget_left > reserve
+        is_stuck = run.region.failures >= _MAX_FAILURES and _may_wait(run, self.keeps_descents)
+        return is_stuck or self._gives_way(run)
+
+    def _gives_way(self, run: Run) -> bool:
+        return self.keeps_descents and is_slow(run) and _may_wait(run, True)
 
     def next_centre(self, run: Run) -> int | None:
         best = best_start(run) if self.other_basins else run.best
         if best not in run.refined:
             return best
-        if self.other_basins and run.task.noise is None and has_stalled(run):
-            return next_start(run)
-        return None
+        # A miss has a chance below 1 only if the noise lets descents converge.
+        is_smooth = run.task.noise is None or run.miss_chance < 1
+        if not (self.other_basins and is_smooth):
+            return None
+        if run.pending and self.keeps_descents:
+            is_due = has_room(run)
+        else:
+            is_over = run.region and (run.region.ended or cannot_win(run) or self._gives_way(run))
+            is_due = bool(is_over) and has_stalled(run)
+        return next_start(run) if is_due else None
+
+
+def _may_wait(run: Run, shares_time: bool) -> bool:
+    """A descent waits while it has cost more than all else, but not at the end of the budget."""
+    costs = run.history.costs
+    has_had_more = 2 * costs[list(run.track.trials)].sum() > costs.sum() or not shares_time
+    return bool(has_had_more and run.budget_left > _RESERVE_STEPS * (1 + run.task.gradient_cost))

@@ -18,7 +18,7 @@ def hops(run: Run, rng: np.random.Generator) -> Array:
     task, best = run.task, run.points[run.best]
     is_lost = is_lifeless(run, run.best)
     turn = 1 if is_lost else (len(run.starts) + len(run.pending)) % 3
-    ends = np.vstack([run.points[list(run.ends)], run.region.centre.x if run.region else best])
+    ends = np.vstack([best, run.points[[*run.ends, *(lane.track.path[-1] for lane in run.lanes if lane.track.outlook or (lane.region and lane.region.ended))]]])
     lengths = task.distance(ends, best)
     is_other = (lengths > _SAME) & (lengths < np.inf)
     ways = (ends - best)[is_other][np.argsort(lengths[is_other])[:_N_MINIMA]]

@@ -5,18 +5,16 @@ from itertools import takewhile
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from lago._core.outlook import prospect
+from lago._core.records import Ending
 from lago._core.run import Run
 
-# A descent is joining a known basin once it is this near a better point, in a cube of up to five
-# dimensions, and has come so far that this share of its first distance is left.
-_JOINING_DISTANCE = 0.05
-_JOINING_SHARE = 0.3
-# Gains shrink from step to step, so this many times the next one is more than is left to gain.
-_GAINS_LEFT = 30
 # Global steps have stalled once they have cost this share of the last descent, and two steps of it.
 _IDLE_SHARE = 0.3
 # Under constraints a global step seldom beats a minimum on their edge, and this stands for those.
 _CONSTRAINED_IDLE = 3
+import os
+_GLOBAL_SHARE = float(os.environ.get("GS", 0.25))
 _SHORT_DESCENT = 10  # Steps
 # Every so many starts, only the very best points count: the better basin may be a ripple away.
 _GREEDY_START = 3
@@ -67,33 +65,32 @@ def cannot_win(run: Run) -> bool:
     """Whether a descent levels off too high, joins a known basin, or switches a model off."""
     if run.local is None or run.region is None:
         return False
-    centre, before = run.region.centre, slice(run.started_at)
+    centre = run.region.centre
     if centre.residuals is not None and is_lifeless(run, run.index_of(centre)):
         return True
-    better = run.scores[before] < run.region.merit
-    if not better.any():
-        return False
-    rivals = run.points[before][better]
-    at_start, now = (
-        run.task.distance(rivals, x).min() for x in (run.points[run.starts[-1]], centre.x)
-    )
-    near = _JOINING_DISTANCE * max(1, run.task.n_dims / 5) ** 0.5
-    if now < min(near, _JOINING_SHARE * at_start):
+    if run.track.outlook is Ending.JOINED:
         return True
-    gains = [e.gain for e in run.history[run.started_at :] if e.kind == "local"]
-    is_rival = run.starts[-1] in run.ends
-    is_too_high = _GAINS_LEFT * run.local.gain < run.region.merit - run.target
+    # A fit's last calls are better spent on showing its rivals than on yet another search.
+    is_winding_down = run.miss_chance < 0.03 or 3 * run.budget_left < len(run.history)
+    if prospect(run) >= 0 or (run.task.loss and is_winding_down):
+        return False
     # A first Hessian that no surrogate chose may be far too high, and the gains still growing.
-    is_rising = trusts_descents_alone(run) and run.local.gain > max(gains[-2:], default=0)
-    return len(gains) >= 2 and is_too_high and not (is_rising or is_rival)
+    gains = [run.history[index].gain for index in run.track.trials[-2:]]
+    return not (trusts_descents_alone(run) and run.local.gain > max(gains))
+
+
+def has_room(run: Run) -> bool:
+    """Whether global steps have their share of the workers, so that a free one may descend."""
+    n_global = sum(step.index is None and step.kind != "local" for step in run.pending)
+    share = 0 if trusts_descents_alone(run) else _GLOBAL_SHARE
+    is_affordable = run.budget_left >= _SHORT_DESCENT * (1 + run.task.gradient_cost) * len(run.regions)
+    return n_global >= share * len(run.pending) and is_affordable
 
 
 def has_stalled(run: Run) -> bool:
-    """Whether the last descent is over, exploring since has failed, and another is affordable."""
-    if run.region is None or not (run.region.ended or cannot_win(run)):
-        return False
+    """Whether exploring since the last descent has failed, and another is affordable."""
     task, since = run.task, run.history[run.started_at :]
-    descent = task.gradient_cost + sum(e.cost for e in since if e.kind == "local")
+    descent = task.gradient_cost + run.history.costs[list(run.track.trials)].sum()
     idle = sum(e.cost for e in takewhile(lambda e: e.kind != "local", reversed(since)))
     # A surrogate that is sure of having found the minimum is on its way to the early stop.
     price = task.n_dims if run.quiet_steps else 1 if task.loss else 1 + task.gradient_cost
@@ -107,25 +104,11 @@ def has_stalled(run: Run) -> bool:
 
 
 def next_start(run: Run) -> int | None:
-    # A fit's last calls are better spent on showing its rivals than on yet another search.
-    is_winding_down = run.quiet_steps or 3 * run.budget_left < len(run.history)
-    if run.task.loss and is_winding_down and (rival := _unfinished_rival(run)) is not None:
-        return rival
     unseen = [i for i in np.argsort(run.merits).tolist() if i not in run.refined]
     unseen = [i for i in unseen if not (run.history[i].failed or is_lifeless(run, i))]
     if trusts_descents_alone(run):
         return max(unseen, default=None)
     return _loneliest_good_point(run, unseen)
-
-
-def _unfinished_rival(run: Run) -> int | None:
-    """The lowest point at which a descent was dropped, unless it is near a lower one."""
-    finished = {*run.starts, *(descent.centre for descent in run.descents)}
-    for index in sorted(set(run.ends) - finished, key=run.merits.item):
-        lower = run.points[run.merits < run.merits[index]]
-        if (run.task.distance(lower, run.points[index]) > _JOINING_DISTANCE).all():
-            return index
-    return None
 
 
 def _loneliest_good_point(run: Run, unseen: list[int]) -> int | None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from lago.benchmarks._problems import constrained, fits, large
+from lago.benchmarks._problems import constrained, fits, landscapes, large, shapes
 from lago.benchmarks._problems.more import HELD_OUT, LARGE, ROTATED_RUGGED, TUNING
 from lago.benchmarks._problems.paper import PAPER, RUGGED
 from lago.benchmarks._problems.problem import Problem
@@ -14,8 +14,8 @@ GROUPS = {
     "held-out": HELD_OUT,
     "rugged": RUGGED + ROTATED_RUGGED,
     "large": LARGE,
-    "adjoint-tuning": large.TUNING,
-    "adjoint-held-out": large.HELD_OUT,
+    "adjoint-tuning": [*large.TUNING, *shapes.TUNING],
+    "adjoint-held-out": [*large.HELD_OUT, *shapes.HELD_OUT],
     "up-to-5d": [problem for problem in PAPER + TUNING + HELD_OUT if len(problem.bounds) <= 5],
 }
 PROBLEMS = {problem.name: problem for group in GROUPS.values() for problem in group}
@@ -29,12 +29,13 @@ CONSTRAINED_GROUPS = {
 CONSTRAINED = {problem.name: problem for problem in _CONSTRAINED}
 FIT_GROUPS = {"tuning": fits.TUNING, "held-out": fits.HELD_OUT}
 FITS = {problem.name: problem for group in FIT_GROUPS.values() for problem in group}
+LANDSCAPES = {problem.name: problem for problem in landscapes.TUNING + landscapes.HELD_OUT}
 
 
 @cache
 def problem_named(name: str) -> Problem:
     """One of ours, or the path of one of NIST's files."""
-    known = {**PROBLEMS, **CONSTRAINED, **FITS}
+    known = {**PROBLEMS, **CONSTRAINED, **FITS, **LANDSCAPES}
     return known[name] if name in known else fits.nist_problem(name)
 
 

@@ -52,6 +52,10 @@ def _filled(
     return script.started(_filling, evolve(region, n_fills=region.n_fills + 1), task, step)
 
 
+def is_filling(region: DescentRegion) -> bool:
+    return region.check is not None and region.check.script is _filling
+
+
 def _filling(region: DescentRegion, task: Task, step: Array) -> Script[DescentRegion]:
     gain = region.plan.gain if region.plan else abs(region.centre.value)
     (point,) = yield Probes(step[None], gain, may_fail=True)

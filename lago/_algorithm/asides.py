@@ -1,0 +1,43 @@
+"""Points for spare workers beside a descent's trial, which its model learns from."""
+import os
+import numpy as np
+from attrs import evolve
+
+from lago._algorithm import lanes
+from lago._algorithm.composer import Composer
+from lago._core.records import Proposal
+from lago._core.run import Run
+from lago._core.steps import Step
+
+# The share of the workers that the leading descent may have, where others could use them as well.
+_SHARE = float(os.environ.get("SHARE", 0.4))
+
+
+def next_aside(composer: Composer, run: Run) -> tuple[Step, Run] | None:
+    """For the descent that leads, while its trial is in flight."""
+    if not (run.pending and composer.selector.keeps_descents) or run.task.noise is not None:
+        return None
+    going = (view for view in lanes.by_promise(run) if view.region and not view.region.ended)
+    if (view := next(going, None)) is None or view.region is None or view.track.outlook:
+        return None
+    track, region = view.track, view.region
+    own = [step for step in run.pending if step.region_number == track.number]
+    # By values alone each point is worth about as much as a step.
+    is_alone = composer.miss_chance == 1 or (view.guess is not None and region.centre.gradient is None)
+    if not own or view.awaited is not None or not (is_alone or len(own) < _SHARE * run.n_workers):
+        return None
+    while aside := composer.local_proposer._aside(region, run.task, track.n_beside, track.n_asides):
+        track = evolve(track, n_beside=track.n_beside + 1)
+        x = run.task.snap(aside.x[None])[0]
+        if np.allclose(x, aside.x, rtol=0, atol=1e-12) and run.is_open(x, aside.position):
+            step = Step(x, "local", None, track.number, np.nan, aside.gain, region.radius)
+            step = evolve(step, position=aside.position, is_aside=True)
+            return step, evolve(view, track=evolve(track, n_asides=track.n_asides + 1))
+    return None
+
+
+def is_at(step: Step, candidate: Proposal) -> bool:
+    """Whether an aside has anticipated the descent's next candidate."""
+    if step.position is None or candidate.position is None:
+        return False
+    return step.is_aside and bool((step.position == candidate.position).all())
