@@ -12,6 +12,7 @@ from lago._core.posterior import Posterior
 from lago._core.records import Evaluation, Proposal, Region, Task
 from lago._core.run import Run
 from lago._results.result import Result, Status
+from lago._solve.curve_fit import lago_curve_fit
 from lago._solve.least_squares import lago_least_squares
 from lago._solve.minimize import lago_minimize
 from lago._solve.scipy_method import scipy_method
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "Task",
+    "lago_curve_fit",
     "lago_least_squares",
     "lago_minimize",
     "load_result",

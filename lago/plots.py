@@ -16,7 +16,7 @@ with needs_extra("plots"):
     from matplotlib.mathtext import MathTextParser
     from matplotlib.text import Text
 
-__all__ = ["plot_competition", "plot_convergence", "plot_iteration"]
+__all__ = ["plot_competition", "plot_convergence", "plot_descents", "plot_iteration"]
 
 _Array = NDArray[np.float64]
 _GLOBAL, _LOCAL, _OTHER = "#0072B2", "#D55E00", "#777777"
@@ -128,6 +128,35 @@ def plot_competition(result: Result, ax: Axes | None = None) -> Axes:
     twin.set(ylabel="radius, in the unit cube", yscale="log")
     handles = [*ax.get_legend_handles_labels()[0], line]
     ax.legend(handles=handles, ncols=3, **_ABOVE)
+    return ax
+
+
+def plot_descents(result: Result, ax: Axes | None = None) -> Axes:
+    """The value that each descent came to, in order: the "waterfall" of a multistart.
+
+    A descent that was dropped is drawn where it stood, with a line down to the minimum that it was
+    heading for, if that is known. A long first step means that many starts agree.
+    """
+    ax, table = _axes(ax), result.descents
+    values, basins, endings = (np.array(table[name]) for name in ("value", "basin", "ending"))
+    is_feasible = np.array(table.get("feasible", np.ones(len(values))), dtype=bool)
+    is_minimum = (endings == "converged") & is_feasible
+    bottoms = dict(zip(basins[is_minimum], values[is_minimum], strict=True))
+    goals = np.array([bottoms.get(b, value) for b, value in zip(basins, values, strict=True)])
+    is_placed = is_feasible | np.isin(basins, list(bottoms))
+    places = 1 + np.lexsort((values, goals, ~is_placed)).argsort()
+    ax.vlines(places, goals, values, color=_OTHER, linewidth=0.8)
+    for label, chosen, style in (
+        ("converged", is_minimum, {"marker": "o", "color": _LOCAL}),
+        ("dropped or unfinished", is_placed & ~is_minimum, {"marker": "v", "color": _GLOBAL}),
+        ("not feasible", ~is_placed, {"marker": "x", "color": _OTHER}),
+    ):
+        if chosen.any():
+            ax.plot(places[chosen], values[chosen], linestyle="", label=label, **style)
+    ax.set(xlabel=f"descent (chance of a miss: {result.miss_chance:.2g})", ylabel="value")
+    ax.locator_params(axis="x", integer=True)
+    if len(values):
+        ax.legend(ncols=3, **_ABOVE)
     return ax
 
 

@@ -24,7 +24,8 @@ def next_aside(composer: Composer, run: Run) -> tuple[Step, Run] | None:
     own = [step for step in run.pending if step.region_number == track.number]
     # By values alone each point is worth about as much as a step.
     is_alone = composer.miss_chance == 1 or (view.guess is not None and region.centre.gradient is None)
-    if not own or view.awaited is not None or not (is_alone or len(own) < _SHARE * run.n_workers):
+    leads = view.guess is not None or run.violations[run.best] or region.merit <= run.target or region.centre.gradient is None or int(os.environ.get("ANY",0))
+    if not own or not leads or view.awaited is not None or not (is_alone or len(own) < _SHARE * run.n_workers):
         return None
     while aside := composer.local_proposer._aside(region, run.task, track.n_beside, track.n_asides):
         track = evolve(track, n_beside=track.n_beside + 1)

@@ -91,7 +91,7 @@ def started_at(composer: Composer, run: Run, index: int) -> Run:
     """In place of the descent whose turn it is."""
     run = lanes.let_go(run, run.lane)
     track = Track(len(run.starts) + 1, (index,), novelty=_novelty(run, index))
-    cleared = evolve(without_region(run), track=track)
+    cleared = evolve(without_region(run), track=track, latest_start=len(run.history))
     run = evolve(cleared, starts=(*run.starts, index), refined=run.refined | {index})
     run = evolve(run, awaited=index, started_at=len(run.history), kept=kept_with(cleared, index))
     return advanced(composer, run)

@@ -9,7 +9,7 @@ from lago._algorithm.composer import Composer
 from lago._algorithm.modelling import Ignorance
 from lago._algorithm.transitions import is_busy
 from lago._core.precision import at_window
-from lago._core.records import Array, Evaluation, Region, Task
+from lago._core.records import Array, Evaluation, Region, Report, Task
 from lago._core.run import Run
 from lago._core.steps import Step
 
@@ -26,6 +26,11 @@ class Move(Protocol):
     def step(self, old: Step) -> Step: ...
 
 
+def _stretched(report: Report, stretch: Array) -> Report:
+    pull = None if report.pull is None else report.pull * stretch
+    return evolve(report, blur=report.blur / stretch, pull=pull)
+
+
 def widened(composer: Composer, run: Run, task: Task, move: Move) -> Run:
     """The surrogates start afresh. The leading descent goes on, even if the old edge had ended it."""
     run = lanes.keeping(lanes.with_leader(run), [])
@@ -35,7 +40,7 @@ def widened(composer: Composer, run: Run, task: Task, move: Move) -> Run:
     )
     centre = None if region is None else run.index_of(region.centre)
     descents = [
-        evolve(each, report=evolve(each.report, blur=each.report.blur / move.stretch))
+        evolve(each, report=_stretched(each.report, move.stretch))
         for each in run.descents
         if not (goes_on and each.centre == centre)
     ]

@@ -75,7 +75,7 @@ class Optimizer:
         n_calls: The budget; by default there is none.
         tol: Like `miss_chance`, it ends `request`, but `ask` always answers.
         least_squares: Whether this is a fit. `tell` then takes the residuals as `y` and their
-            Jacobian as `grad`, and `loss` and `f_scale` apply as in `lago_least_squares`.
+            Jacobian as `grad`, and `loss`, `f_scale` and `absolute_sigma` are those of a fit.
     """
 
     _n_resumed = 0  # The calls that came from the checkpoint or with `y0`
@@ -113,6 +113,7 @@ class Optimizer:
         loss: str = "linear",
         f_scale: float = 1.0,
         miss_chance: float | None = None,
+        absolute_sigma: bool = False,
     ) -> None:
         self.specs: dict[str, Any] = {"args": options.plain_arguments(locals())}
         self.specs["function"] = "Optimizer"
@@ -120,13 +121,15 @@ class Optimizer:
         if model_queue_size is not None:
             check_count("model_queue_size", model_queue_size)
         source, gradient_cost = options.read_gradients(jac, gradient_cost)
-        fit, per_second = read_loss(least_squares, loss, f_scale), acq_func in _PER_SECOND
+        fit, per_second = read_loss(least_squares, loss, f_scale, absolute_sigma), acq_func in _PER_SECOND
         if fit and (per_second or hess):
             raise ValueError("least_squares=True takes neither `hess` nor a per-second `acq_func`")
         space = Space(either_reading(dimensions, x0, bool(fit)), bool(jac or fit), space_constraint)
         space.loss = fit
         if jac and not space.reals and space.n_columns:
             raise ValueError("`jac` has no use: `dimensions` has no Real dimension")
+        if miss_chance and not space.reals:
+            warn("`miss_chance` has no effect: it counts descents, which need a Real dimension.")
         limits = read_constraints(constraints, constraint_tol, len(space.axes))
         space = with_first_window(space, x0, limits)
         space.constrain(limits)
@@ -151,7 +154,7 @@ class Optimizer:
         design = Design(space, initial_point_generator, *sizing, points, len(given), *slopes)
         design.check(task, budget)
 
-        search_for = partial(Search, space, chosen, source=source, gradient_cost=gradient_cost)
+        search_for = partial(Search, space, chosen, source=source, gradient_cost=gradient_cost, absolute_sigma=absolute_sigma)
         with blas_threads(self._n_jobs, objective_is_running=False):
             self._recorder = Recorder.open(
                 checkpoint, search_for, design, task, seed, budget, given

@@ -57,6 +57,8 @@ def read_composer(composer: Any, tol: float | None, miss_chance: float | None, h
         chosen = evolve(chosen, absolute_tol=check_number("tol", tol), relative_tol=0.0)
     if (given := 0 if miss_chance is None and tol == 0 else miss_chance) is not None:
         chosen = evolve(chosen, miss_chance=check_number("miss_chance", given, 0, 1))
+    if miss_chance == 0 and tol is None and composer == "default":
+        chosen = evolve(chosen, relative_tol=0.0)
     local = chosen.local_proposer
     if hess and type(local) is TrustRegion and local.curvature is sr1:
         chosen = evolve(chosen, local_proposer=NewtonTrustRegion(**asdict(local)))

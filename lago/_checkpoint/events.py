@@ -175,7 +175,8 @@ def load_point(space: Space, stored: list[Any]) -> Point:
 
 def start_event(ledger: Ledger) -> Entry:
     budget = _plain(ledger.budget)
-    return {"event": "start", "n_calls": budget, "gradient_cost": ledger.gradient_cost}
+    entry = {"event": "start", "n_calls": budget, "gradient_cost": ledger.gradient_cost}
+    return entry | {"absolute_sigma": True} if ledger.absolute_sigma else entry
 
 
 def order_event(space: Space, kind: str, order: Order, lie: float | None = None) -> Entry:

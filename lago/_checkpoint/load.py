@@ -30,7 +30,8 @@ def load_result(checkpoint: str | os.PathLike[str]) -> Result:
     space, composer = recording.space, Composer()
     gradient_cost = [1.0, *recording.settings("gradient_cost")][-1]
     run = Run(SpaceTask(space.n_columns, space=space, loss=space.loss))
-    search = Search(space, composer, run, Source.UNKNOWN, gradient_cost)
+    is_absolute = any(recording.settings("absolute_sigma")[-1:])
+    search = Search(space, composer, run, Source.UNKNOWN, gradient_cost, is_absolute)
     recording.play(search, in_step=False)
     source = ModelSource(composer.surrogate, search.evaluations, search.space.varying)
     return make_result(

@@ -17,11 +17,14 @@ class Frame:
         scale: The region's extent along each coordinate over its radius; the largest is 1.
         origin: The task's, which positions are measured from.
         floor: The magnitude that a variable is taken to have where it passes through zero.
+        corner: If not 0, the region is the box inside that ellipsoid, whose corners are so many
+            half-widths away.
     """
 
     scale: Array
     origin: Array
     floor: Array | float = 1.0
+    corner: float = 0.0
 
     @classmethod
     def around(cls, centre: Evaluation, task: Task) -> tuple["Frame", float]:
@@ -43,7 +46,8 @@ class Frame:
 
     def length(self, step: Array) -> float:
         """In those coordinates."""
-        return float(np.linalg.norm(step / self.scale))
+        z = step / self.scale
+        return float(self.corner * np.abs(z).max() if self.corner else np.linalg.norm(z))
 
     def position(self, point: Evaluation) -> Array:
         return position_of(point, self.origin)

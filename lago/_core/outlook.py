@@ -15,9 +15,9 @@ _GAINS_LEFT = 30
 _DOUBT = 0.3
 # Values that differ by less than this share of their spread may belong to one flat valley.
 _DISTINCT = 1e-6
-# A descent is slow if its latest steps gained less than this share of the value, and at a steady
-# rate. They are so many, and that many more for each variable.
-_LITTLE, _WINDOW, _WINDOW_PER_VARIABLE = 0.05, 20, 2
+# A descent is slow if its latest steps gained less than this share of the value at a steady rate,
+# or if far fewer gained less than that share at any rate.
+_LITTLE, _NOTHING = 0.05, 1e-7
 
 
 def nearness(run: Run) -> float:
@@ -55,17 +55,26 @@ def prospect(run: Run) -> float:
 
 
 def is_slow(run: Run) -> bool:
-    """Whether the descent neither gains much nor draws to a close."""
-    c, track = int(run.task.continuous.sum()), run.track
-    n_steps = _WINDOW + _WINDOW_PER_VARIABLE * c
-    # Without slopes, a step takes about this many values.
-    n = n_steps * (1 + c // 2 if run.region and run.region.centre.gradient is None else 1)
-    if len(track.trials) - track.n_asides < n + n_steps:
+    """Whether the descent has gone on for long, and neither gains much nor draws to a close."""
+    if run.region is None:
         return False
-    path = np.array(track.path)
+    c, centre = int(run.task.continuous.sum()), run.region.centre
+    # So many steps teach a descent its curvatures, and so many values stand for one step.
+    n_learning = c * (centre.hessian is None and centre.residual_jacobian is None)
+    n_values = 1 + c // 2 * (centre.gradient is None)
+    gain, _ = _latest_gains(run, (8 + n_learning) * n_values)
+    steady, late = _latest_gains(run, (20 + 2 * n_learning) * n_values)
+    return gain < _NOTHING or (steady < _LITTLE and late > 0.1 * steady)
+
+
+def _latest_gains(run: Run, n: int) -> tuple[float, float]:
+    """Of the last n trials, and of the later half of them, as shares of the value."""
+    track, path = run.track, np.array(run.track.path)
+    if len(track.trials) - track.n_asides < 2 * n:
+        return np.inf, np.inf
     first, early, middle, last = (
         run.values[path[path <= index][-1]]
         for index in (path[0], track.trials[-n], track.trials[-n // 2], track.trials[-1])
     )
-    is_steady = abs(middle - last) > 0.1 * abs(early - last)
-    return bool(is_steady and abs(early - last) < _LITTLE * min(abs(last), abs(first - last)))
+    size = min(abs(last), abs(first - last)) + 1e-300
+    return abs(early - last) / size, abs(middle - last) / size

@@ -197,6 +197,7 @@ class Report:
         blur: How far the minimum may lie from the centre, along each coordinate.
         tolerance: How far its value may lie below the centre's.
         multipliers: Of the nonlinear outputs at the minimum, positive at an upper limit.
+        pull: The gradient there that these leave to the bounds and the linear constraints.
     """
 
     ending: Ending | None = None
@@ -206,6 +207,7 @@ class Report:
     blur: Array | float = 0.0
     tolerance: float = np.inf
     multipliers: Array | float = 0.0
+    pull: Array | None = None
 
 
 @frozen(eq=False)

@@ -17,7 +17,9 @@ from lago._core.steps import Descent, Lane, Step, Track
 _PENALTY = 3
 # Below this insight, the surrogate's advice is little better than chance. Up to that dimension a
 # few more global steps mend it, but not for a fit, whose valleys are too narrow.
+import os
 _BLIND, _SOON_LEARNT = 0.3, 10
+BL=float(os.environ.get("BL",.3))
 
 
 class _History(tuple[Evaluation, ...]):
@@ -115,6 +117,7 @@ class Run:
     dropped: tuple[Descent, ...] = ()
     track: Track = Track()  # Of the descent whose turn it is
     others: tuple[Lane, ...] = ()
+    latest_start: int = 0  # The length of the history when the latest descent started
     n_workers: int = 1  # The most steps that have been in flight at once
     basins: tuple[object, dict[int, int]] | None = None  # By descent, and what that was based on
 
@@ -177,8 +180,8 @@ class Run:
     @property
     def is_blind(self) -> bool:
         """Whether the surrogate knows too little to guide the search, and will not soon learn."""
-        is_slow_to_learn = self.task.n_dims > _SOON_LEARNT or self.task.loss is not None
-        return self.insight < _BLIND and is_slow_to_learn
+        is_slow_to_learn = self.task.n_dims > _SOON_LEARNT or self.task.loss is not None or (int(os.environ.get("HB",1)) and self.history[self.best].hessian is not None)
+        return self.insight < (BL if self.task.loss is None else _BLIND) and is_slow_to_learn
 
     def index_of(self, centre: Evaluation) -> int:
         """Of a region's centre, whose entry in the history may have gained a derivative since."""

@@ -56,6 +56,7 @@ def _run(state: State) -> State:
         later = range(state["started_at"], len(history := state["history"]))
         trials = tuple(index for index in later if history[index].kind == "local")
         state["track"] = Track(len(starts), starts[-1:], trials)
+        state["latest_start"] = state["started_at"]
     return _without("flaw")(state)
 
 
@@ -90,7 +91,7 @@ def _late_report(region: Region, name: str) -> Any:
 
 
 def _late_field(result: Result, name: str) -> Any:
-    fields = {"converged": False, "minima": [], "maxcv": 0.0, "miss_chance": 1.0}
+    fields = {"converged": False, "minima": [], "maxcv": 0.0, "miss_chance": 1.0, "multipliers": []}
     return (fields | {"descents": {column: [] for column in COLUMNS}})[name]
 
 

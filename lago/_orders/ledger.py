@@ -40,6 +40,7 @@ class Ledger:
     sizes: list[int] | None = None  # Of the calls' outputs, once one has had any
     n_residuals: int | None = None  # Likewise
     labels: dict[int, list[Any]] | None = None  # Of the rows of each output that came from pandas
+    absolute_sigma: bool = False  # Whether the residuals are in units of their deviations
 
     @property
     def cost(self) -> float:

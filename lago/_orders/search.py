@@ -70,13 +70,14 @@ class Search:
     _latest: tuple[tuple[Run, Composer, float], Run] | None = None
 
     def __init__(
-        self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float
+        self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float, absolute_sigma: bool = False
     ) -> None:
         self.space, self._run = space, run
         self._changes: dict[int, Evaluation] = {}  # To the history, not yet in `_run`
         self._answers, self._n_audits = Answers(), 0
         self.composer = self.active = composer  # As given, and as the gradients at hand allow
         self.ledger = Ledger(gradient_cost, source is Source.WITH_VALUE)
+        self.ledger.absolute_sigma = absolute_sigma
         self.book, self.gradients = OrderBook(space), Gradients(source)
         self.evaluations: list[Evaluation] = []  # Only ever grows, so results can share it
         self.call_of: list[Call] = []  # For each of those

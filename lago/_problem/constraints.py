@@ -37,6 +37,7 @@ class Constraints:
             nonlinear constraint, with one number or one for each value. NaN is the default.
         positions: Of the nonlinear constraints in the user's list. A journal does not keep them.
         labels: For each of those, the order of its values, if its limits are a pandas Series.
+        layout: For each entry of that list, its number of linear rows, or None.
     """
 
     matrix: Array
@@ -47,6 +48,15 @@ class Constraints:
     own_tolerances: tuple[Array, ...] = ()
     positions: tuple[int, ...] = ()
     labels: tuple[list[Any] | None, ...] = ()
+    layout: tuple[int | None, ...] = ()
+
+    def by_entry(self, numbers: Any, sizes: list[int]) -> list[Any]:
+        """One for each output, as an array for each constraint. A journal has the linear first."""
+        layout = self.layout or (len(self.low),) * bool(len(self.low)) + (None,) * len(sizes)
+        rows = [n for n in layout if n is not None]
+        parts = np.split(numbers, np.cumsum([*rows, *sizes])[:-1])
+        linear, nonlinear = iter(parts), iter(parts[len(rows) :])
+        return [next(nonlinear if n is None else linear) for n in layout]
 
     def read_outputs(self, given: Any, sizes: list[int] | None) -> Outputs:
         """What was told for one point. `sizes` are those of the points before."""
@@ -151,7 +161,8 @@ def read_constraints(given: Any, tolerance: ConstraintTol, n_dims: int) -> Const
         raise ValueError(f"`constraints` may have {MAX_CONSTRAINTS} values in all")
     if len(low) or nonlinear:
         common, own = _read_tolerance(tolerance, sizes, positions)
-        further = common, own, tuple(positions), tuple(labels)
+        layout = tuple(None if i in positions else n for i, n in enumerate(sizes))
+        further = common, own, tuple(positions), tuple(labels), layout
         return Constraints(matrix, low, high, tuple(nonlinear), *further)
     if tolerance is not None and not (isinstance(tolerance, list | tuple) and not tolerance):
         raise ValueError("`constraint_tol` has no use without `constraints`")

@@ -16,9 +16,12 @@ from lago._core.records import SKETCH_SIZE, Array
 from lago._problem.arrays import as_floats
 
 
-def read_loss(least_squares: Any, loss: Any, f_scale: Any) -> Loss | None:
+def read_loss(least_squares: Any, loss: Any, f_scale: Any, absolute_sigma: Any = False) -> Loss | None:
     check_choice("least_squares", least_squares, [False, True])
     check_choice("loss", loss, LOSSES)
+    check_choice("absolute_sigma", absolute_sigma, [False, True])
+    if absolute_sigma and not least_squares:
+        raise ValueError("`absolute_sigma` has no use without least_squares=True")
     chosen = Loss(loss, check_number("f_scale", f_scale, 1e-150, 1e150))
     if not least_squares and chosen != Loss():
         raise ValueError("`loss` and `f_scale` have no use without least_squares=True")

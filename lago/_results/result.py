@@ -1,7 +1,6 @@
 """The result of a run."""
 
 import copy
-from collections import Counter
 from enum import IntEnum
 from typing import Any
 
@@ -15,14 +14,16 @@ from lago._core.feasible import is_flat
 from lago._core.limits import best_of
 from lago._core.precision import quietly
 from lago._core.run import Run
+from lago._core.steps import Descent
 from lago._orders.ledger import Call
 from lago._orders.outputs import outputs_of
 from lago._orders.search import Search
 from lago._orders.window import falls_without_end
-from lago._problem.space import Space
 from lago._results.covariance import covariance_at
 from lago._results.descents import descents_table
 from lago._results.minima import answer, distinct_minima, is_same
+from lago._results.multipliers import constraint_note, multipliers_at
+from lago._results.printing import printed
 from lago._results.remarks import scale_advice, shortfall, window_remark
 
 
@@ -59,7 +60,6 @@ _FLAT = (
 )
 # Random draws find every point of a space up to this size.
 _COUNTABLE = 50_000
-_MINIMA_SHOWN = 5
 _NO_MINIMUM = "The covariance holds only at a minimum, and this point is not known to be one."
 _INFEASIBLE = (
     "No feasible point was found: the best breaks the constraints by {:.3g}. If they are no more "
@@ -87,6 +87,10 @@ class Result(OptimizeResult):  # type: ignore[misc]
         maxcv (float): The largest violation of `constraints` at `x`, in their own units.
         violations (ndarray): With `constraints`, the same for each point. `feasible` says which are
             within the tolerance, and `constraint_vals` has a row of the nonlinear ones' values.
+        multipliers (list): An array for each constraint as given, with ∇f + Σ λ·∇c = 0: positive at
+            an upper limit, 0 where it is not active, and NaN where the slopes are not known.
+            `constraint_note` names the active limits, or the most violated one.
+        reduced_chi2 (float): In a fit, `fun` over the number of residuals that are to spare.
         residuals (ndarray): In a fit, those at `x`, before any robust loss.
         covariance (ndarray): In a fit, that of the parameters, and `standard_errors` are the roots
             of its diagonal: NaN for one on a bound or not Real, and infinite for one that the data
@@ -132,23 +136,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return points | columns
 
     def __repr__(self) -> str:
-        kinds: Counter[str] = Counter(self.step_kinds)
-        counts = [f"{n} {kind}" for kind, n in kinds.items()]
-        failed = f"; {len(self.failures)} failed" if self.failures else ""
-        minima = [f"{minimum.fun:.6g}" for minimum in self.minima]
-        more = f" and {len(minima) - _MINIMA_SHOWN} more" if len(minima) > _MINIMA_SHOWN else ""
-        lines = {"message": self.message, "converged": self.converged, "fun": repr(self.fun)}
-        lines["x"] = self.x
-        if self.get("covariance") is not None:
-            figures = ", ".join(f"{error:.3g}" for error in self.standard_errors)
-            lines["errors"] = f"[{figures}] {self.covariance_note}".rstrip()
-        if "feasible" in self:
-            lines["maxcv"] = f"{self.maxcv:.3g}"
-        lines["minima"] = f"{', '.join(minima[:_MINIMA_SHOWN]) or 'none'}{more}"
-        lines["miss_chance"] = f"{self.miss_chance:.2g} (descents: {len(self.descents['cost'])})"
-        lines["cost"] = f"{self.cost:g} ({self.nfev} values, {self.njev} gradients)"
-        lines["steps"] = f"{', '.join(counts) or 'none'}{failed}"
-        return "\n".join(f"{name:>11}: {text}" for name, text in lines.items())
+        return printed(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
@@ -223,6 +211,7 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         cost=ledger.cost,
         x_iters=[list(call.x) for call in calls],
         func_vals=values,
+        multipliers=[],
         maxcv=0.0 if index is None else float(excess[index]),
         failures={i: call.failure for i, call in enumerate(calls) if call.failure},
         step_kinds=kinds,
@@ -238,8 +227,9 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     if search.space.limits:
         result.violations, result.feasible = excess, (violations == 0) & (values < np.inf)
         result.constraint_vals = outputs[:, len(search.space.limits.low) :]
+        result.update(_limit_fields(best, found[0] if found else None, run, search))
     if search.space.loss:
-        result.update(_fit_fields(best, run, search.space, converged))
+        result.update(_fit_fields(best, run, search, converged))
     is_unbounded = is_over and falls_without_end(run, search.space, search.call_of)
     result = with_status(result, Status.UNBOUNDED if is_unbounded else status)
     if result.status is Status.MISS_CHANCE and search.active.miss_chance == 1:
@@ -260,11 +250,25 @@ def _is_all_known(search: Search, status: Status) -> bool:
     return status is Status.EXHAUSTED and is_counted and bool(search.run.kept)
 
 
-def _fit_fields(best: Call | None, run: Run, space: Space, converged: bool) -> dict[str, Any]:
+def _limit_fields(
+    best: Call | None, descent: Descent | None, run: Run, search: Search
+) -> dict[str, Any]:
+    given, sizes = search.space.limits, search.ledger.sizes or []
+    assert given is not None
+    if best is None or best.failure or run.task.limits is None:
+        unknown = [np.array([np.nan]) for _ in given.layout]
+        return {"multipliers": unknown, "constraint_note": ""}
+    point = run.history[descent.centre if descent else run.best]
+    multipliers, is_active = multipliers_at(point, descent.report if descent else None, run)
+    note = constraint_note(point, is_active, run, given, sizes)
+    return {"multipliers": given.by_entry(multipliers, sizes), "constraint_note": note}
+
+
+def _fit_fields(best: Call | None, run: Run, search: Search, converged: bool) -> dict[str, Any]:
     if best is None or best.residuals is None:
-        fields = dict.fromkeys(["residuals", "covariance", "standard_errors"])
+        fields = dict.fromkeys(["residuals", "covariance", "standard_errors", "reduced_chi2"])
         return fields | {"covariance_note": "No evaluation has succeeded."}
-    covariance, note = covariance_at(best, run, space)
+    covariance, note, chi2 = covariance_at(best, run, search.space, search.ledger)
     if not (converged or np.isnan(covariance).all()):
         note = f"{_NO_MINIMUM} {note}".strip()
     return {
@@ -272,6 +276,7 @@ def _fit_fields(best: Call | None, run: Run, space: Space, converged: bool) -> d
         "covariance": covariance,
         "standard_errors": np.sqrt(covariance.diagonal()),
         "covariance_note": note,
+        "reduced_chi2": chi2,
     }
 
 

@@ -1,6 +1,7 @@
 """The slopes of a fit's residuals at its best point, and how well the points nearby follow them."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,19 +11,43 @@ from lago._core.records import EPSILON, Array, Evaluation, Task
 from lago.local._models.residuals import fit_model, n_points
 
 
+class Slopes(NamedTuple):
+    """The residuals' Jacobian, (k, d). Over a step s it may be off by the length of s @ errors."""
+
+    jacobian: Array
+    errors: Array | None = None
+
+
 def slopes_at(
     centre: Evaluation, known: Iterable[Evaluation], task: Task, noise: float = 0.0
-) -> Array | None:
-    """The residuals' Jacobian, (k, d): the given one, or a fit if the points allow one."""
+) -> Slopes | None:
+    """The given ones, or a fit if the points allow one."""
     if centre.residual_jacobian is not None:
-        return centre.residual_jacobian
-    frame = Frame(scales_at(position_of(centre, task.origin), task), task.origin)
-    others = frame.nearest(centre, known, n_points(int(task.continuous.sum())), task)
-    model = fit_model(centre, others, frame, task, noise)
+        return Slopes(centre.residual_jacobian)
+    n, known = n_points(int(task.continuous.sum())), list(known)
+    frame = _frame_of_nearest(centre, known, n, task)
+    others = frame.nearest(centre, known, n, task)
     n_fixed = task.limits.n_linear if task.limits else 0
     if len(others) < max(task.continuous.sum() - n_fixed, 1):
         return None
-    return model.columns(np.zeros(task.n_dims))[1][:, :-1].T
+    model = fit_model(centre, others, frame, task, noise)
+    errors = None if model.slope_errors is None else model.bend.metric @ model.slope_errors
+    return Slopes(model.columns(np.zeros(task.n_dims))[1][:, :-1].T, errors)
+
+
+def _frame_of_nearest(centre: Evaluation, known: list[Evaluation], n: int, task: Task) -> Frame:
+    """The box says nothing of the parameters' scales, but the points of like residuals do."""
+    frame = Frame(scales_at(position_of(centre, task.origin), task), task.origin)
+    points = frame.nearest(centre, known, len(known), task)
+    if not points:
+        return frame
+    changes = np.linalg.norm(np.array([e.residuals for e in points]) - centre.residuals, axis=1)
+    offsets = np.abs(frame.offsets(points, centre))[np.argsort(changes)[:n]]
+    extents = np.quantile(offsets, 0.75, axis=0)
+    # A parameter on a bound may have stayed there.
+    extents = np.where(extents > 0, extents, offsets.max(axis=0))
+    least = frame.scale * (extents / frame.scale).max()
+    return frame.with_extents(np.where(extents > 0, extents, least), task)
 
 
 def mismatch(centre: Evaluation, jacobian: Array, other: Evaluation, origin: Array) -> float | None:

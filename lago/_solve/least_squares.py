@@ -40,6 +40,7 @@ def lago_least_squares(
     composer: str | Composer = "default",
     n_jobs: int | None = 1,
     miss_chance: float | None = None,
+    absolute_sigma: bool = False,
 ) -> Result:
     """Find the parameters with the least sum of squared residuals, over the whole box.
 
@@ -59,6 +60,8 @@ def lago_least_squares(
         y0: Their residuals, if known.
         loss: "linear" for the squares, or "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
         f_scale: The size of residual beyond which such a loss grows more slowly than the square.
+        absolute_sigma: The residuals are already divided by their deviations, so the errors are
+            not scaled by the scatter that is left.
     """
     as_given = dict(locals())  # Only for `result.specs`
     constraints = listed(constraints)
@@ -97,6 +100,7 @@ def lago_least_squares(
         loss=loss,
         f_scale=f_scale,
         miss_chance=miss_chance,
+        absolute_sigma=absolute_sigma,
     ) as optimizer:
         optimizer.specs = specs_of("lago_least_squares", as_given)
         return calling.solve(optimizer, n_calls, checkpoint)

@@ -22,10 +22,13 @@ from lago.benchmarks._races import (
     cutest_values,
     local_step,
     many_limits,
+    mdao,
     noise,
     overhead,
     parallel,
     race,
+    rounds,
+    stopping,
     troubles,
 )
 from lago.benchmarks._races.peers import (
@@ -57,10 +60,10 @@ def _parser() -> argparse.ArgumentParser:
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose)
         if seeds:
-            how_many = "how many" if name == "troubles" else "how many; a quarter from 10-D up"
+            how_many = "how many" if not stored else "how many; a quarter from 10-D up"
             sub.add_argument("--seeds", type=_positive, default=seeds, help=how_many)
             sub.add_argument("--first-seed", type=int, default=1000)
-        if stored or name in ("noise", "cutest", "troubles"):
+        if stored or name in ("noise", "cutest", "troubles", "stopping", "rounds"):
             sub.add_argument("--workers", type=_positive, default=os.cpu_count())
         if stored:
             kept = "finished runs, which are not repeated; delete it when a method changes"
@@ -148,10 +151,24 @@ def _parser() -> argparse.ArgumentParser:
         "--methods", nargs="+", default=["default", "slsqp"], help="presets, module:name, or slsqp"
     )
     wing.add_argument("--seed", type=int, default=1000)
+    stops = command("stopping", "how often a run that stops is right, and at what cost", 10)
+    stops.add_argument("--families", nargs="+", choices=list(stopping.families("tuning")))
+    stops.add_argument("--plot", type=Path, help="save the picture of the calibration here")
+    together = command("rounds", "rounds of many workers, against as many streams of restarts", 8)
+    together.add_argument("--sizes", nargs="+", type=_positive, default=[16, 64], help="workers")
+    together.add_argument("--nist", nargs="+", default=[], metavar="FILE", help=files)
+    together.add_argument(
+        "--gradient", choices=["free", "none"], default="free", help="with none, 8 against 1"
+    )
+    for sub in (stops, together):
+        sub.add_argument("--group", choices=["tuning", "held-out"], default="held-out")
+    driven = command("openmdao", "our driver against OpenMDAO's SciPy driver, until each stops")
+    driven.add_argument("--models", nargs="+", help="by default all")
     command("noise", "noisy objectives, against gp_minimize", 10)
     sleeping = command("parallel", "one worker against eight", 5)
     sleeping.add_argument("--seconds", type=float, default=1.0, help="the mean duration of a call")
-    slots = command("dask", "the busy share of 8 Dask slots, in 3-D with free gradients", 3)
+    slots = command("dask", "the busy share of Dask's slots, in 3-D with free gradients", 3)
+    slots.add_argument("--slots", type=_positive, default=8)
     slots.add_argument("--seconds", type=float, default=0.5, help="the duration of a call")
     slots.add_argument("--calls", type=_positive, default=300)
     command("overhead", "CPU time per step, against Optuna and scikit-optimize")
@@ -171,6 +188,8 @@ def _report(options: argparse.Namespace) -> str:
         return overhead.dimensions()
     if options.command == "many-limits":
         return many_limits.many_limits()
+    if options.command == "openmdao":
+        return mdao.mdao(options.models)
     if options.command == "scaling":
         return overhead.scaling()
     if options.command == "long-run":
@@ -187,12 +206,21 @@ def _report(options: argparse.Namespace) -> str:
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     if options.command == "troubles":
         return troubles.troubles(options.cells, options.models, seeds, options.workers)
+    if options.command == "stopping":
+        known = stopping.families(options.group)
+        chosen = {name: known[name] for name in options.families or known}
+        return stopping.stopping(chosen, seeds, options.workers, options.plot)
+    if options.command == "rounds" and options.gradient == "none":
+        return rounds.without_gradient(seeds, options.workers)
+    if options.command == "rounds":
+        names = [*rounds.MULTIMODAL[options.group].split(), *options.nist]
+        return rounds.rounds(names, options.sizes, seeds, options.workers)
     if options.command == "noise":
         return noise.noise(seeds, options.workers)
     if options.command == "parallel":
         return parallel.parallel(seeds, options.seconds)
     if options.command == "dask":
-        return parallel.dask(seeds, options.seconds, options.calls)
+        return parallel.dask(seeds, options.seconds, options.calls, options.slots)
     runner = Runner(options.out, options.workers)
     if options.command == "paper":
         return "\n\n".join(SECTIONS[name](runner, seeds) for name in options.sections)

@@ -1,6 +1,7 @@
 """The size and shape of the region, after a step and after a failed evaluation."""
 
-import numpy as np
+import numpy as np,os
+SC=float(os.environ.get("SC",.5))
 from attrs import evolve
 
 from lago._core.records import Array, Evaluation, Task
@@ -38,7 +39,7 @@ def resized(
         if (sides > 2 * region.sides).any():
             extents = radius * region.frame.scale * sides / region.sides
             return with_extents(evolve(region, sides=sides), extents, task)
-    if ratio < POOR or region.models.residuals or len(region.limits.low) or region.is_sliding:
+    if ratio < POOR or region.models.residuals or region.frame.corner or len(region.limits.low) or region.is_sliding:
         return evolve(region, radius=min(radius, _max_radius(region, task)))
     # Longer along the coordinates whose curvature is far the lowest.
     extents = radius * region.frame.scale * task.continuous
@@ -64,9 +65,11 @@ def _next_radius(
         if ratio < POOR:
             return max(length, radius / 4) * (0.25 if ratio < -10 else 0.5)
         return max(radius / 2, length * (2.5 if ratio > 0.7 else 1))
-    if region.models.residuals:
+    if region.models.residuals or region.frame.corner:
         if ratio < POOR:
             return 0.4 * length
+        if region.frame.corner:
+            return max(radius, 2 * length) if ratio > 0.6 else radius
         return max(radius, 2.5 * length) if ratio > 0.7 else max(radius / 2, length)
     if ratio >= POOR:
         growth = _BLIND_GROWTH if region.models.is_blind else _GROWTH
@@ -106,7 +109,7 @@ def shaped_by(region: DescentRegion, columns: Array, task: Task) -> DescentRegio
     columns, extents = columns * sides, region.radius * region.frame.scale
     if not 0 < columns.max() < np.inf:
         return region
-    shape = sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** _SCALING
+    shape = sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** (SC if region.frame.corner else _SCALING)
     # An axis that the cube cuts short must not hold the others back.
     is_cut = extents > max(0.99 * _max_radius(region, task), extents[task.continuous].min())
     same_volume = np.exp(np.log(extents / shape)[task.continuous & ~is_cut].mean())

@@ -1,6 +1,7 @@
 """A new region: its radius and its first Hessian, from the surrogate and from the run."""
 
-import math
+import math,os
+BOX=int(os.environ.get("BOX",1))
 from collections.abc import Callable
 
 import numpy as np
@@ -33,6 +34,8 @@ _GUESS_RADIUS, _FIRST_PROBE = 0.06, 0.03
 # The calls left at which a look for noise pays. With fewer there is little to save, and with more
 # the ten that a descent takes to reveal it are under a tenth.
 _GLANCE_BUDGETS = (4, 100)
+# A parameter is idle below this share of the residuals, and of what the busiest one does to them.
+_IDLE = 1e-3
 
 
 def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> DescentRegion:
@@ -60,6 +63,10 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
     elif is_fit:
         radius = side * half_diagonal(task) * _FIT_RADIUS[how.uses_gradients]
         region = evolve(region, radius=_short_of_better(radius, centre, run))
+        region = _boxed(region, task) if how.uses_gradients and BOX and _has_idle_parameter(region, task) else region
+    elif how.uses_hessian and centre.hessian is not None and how.guard_curvature and BOX:
+        radius = side * half_diagonal(task) * _FIT_RADIUS[True]
+        region = _boxed(evolve(region, radius=_short_of_better(radius, centre, run)), task)
     elif not how.uses_gradients:
         hessian = first_hessian(posterior, centre.x, task) * (not is_wide)
         radius = _GUESS_RADIUS * half_diagonal(task) if region.is_alone else radius / 2
@@ -81,6 +88,19 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
         elif glances:
             region = script.started(glance, refreshed(region, task, how), task)
     return settled(region, task, how)
+
+
+def _has_idle_parameter(region: DescentRegion, task: Task) -> bool:
+    """Whether one would barely change the residuals over its whole range, at its slopes here."""
+    jacobian, residuals = region.centre.residual_jacobian, region.centre.residuals
+    if jacobian is None or residuals is None:
+        return False
+    changes = np.linalg.norm(jacobian, axis=0) * region.sides
+    return bool((changes < _IDLE * min(np.linalg.norm(residuals), changes.max()))[task.continuous].any())
+
+
+def _boxed(region: DescentRegion, task: Task) -> DescentRegion:
+    return evolve(region, frame=evolve(region.frame, corner=float(task.continuous.sum()) ** float(os.environ.get("CE",.5))))
 
 
 def bare_region(centre: Evaluation, task: Task, how: Settings) -> DescentRegion:
@@ -117,7 +137,7 @@ def carried_over(
     fresh, old = bare_region(moved(region.centre), task, how), region.models
     slopes, hessians = old.slopes * stretch, old.hessians * np.outer(stretch, stretch)
     models = evolve(old, slopes=slopes, hessians=hessians, correction=None, explored=())
-    frame = Frame(region.frame.scale, task.origin, region.frame.floor / stretch)
+    frame = evolve(region.frame, origin=task.origin, floor=region.frame.floor / stretch)
     # A descent that has come to rest against the edge has no radius left.
     least = fresh.sides.max() * _blind_radius(task) * bool(region.ended or region.check)
     fresh = evolve(fresh, frame=frame, models=models, radius=max(region.radius, float(least)))

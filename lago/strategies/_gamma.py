@@ -7,7 +7,8 @@ from lago._core.interfaces import Selector
 from lago._core.outlook import is_slow
 from lago._core.records import Proposal
 from lago._core.run import Run
-from lago.strategies._restarts import best_start, cannot_win, has_room, has_stalled, is_lifeless, next_start
+from lago.strategies._plateaus import best_start, is_lifeless
+from lago.strategies._restarts import cannot_win, has_room, has_stalled, next_start
 
 # A descent keeps the turn until this many of its steps in a row have gone badly.
 _MAX_FAILURES = 12
@@ -73,7 +74,9 @@ class GammaSelector(Selector):
 
 
 def _may_wait(run: Run, shares_time: bool) -> bool:
-    """A descent waits while it has cost more than all else, but not at the end of the budget."""
-    costs = run.history.costs
-    has_had_more = 2 * costs[list(run.track.trials)].sum() > costs.sum() or not shares_time
-    return bool(has_had_more and run.budget_left > _RESERVE_STEPS * (1 + run.task.gradient_cost))
+    """A descent waits while it has had over a third of the calls, but not at the end of the budget."""
+    costs, reserve = run.history.costs, _RESERVE_STEPS * (1 + run.task.gradient_cost)
+    if not shares_time:
+        return run.budget_left > reserve
+    own = costs[list(run.track.trials)].sum()
+    return bool(3 * own > costs.sum() and run.budget_left > max(reserve, 2 * own))

@@ -1,13 +1,12 @@
 """When a descent is dropped, when another is due, and which evaluated point it starts from."""
 
-from itertools import takewhile
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from lago._core.outlook import prospect
 from lago._core.records import Ending
 from lago._core.run import Run
+from lago.strategies._plateaus import idle_at_best, is_lifeless
 
 # Global steps have stalled once they have cost this share of the last descent, and two steps of it.
 _IDLE_SHARE = 0.3
@@ -20,10 +19,6 @@ _SHORT_DESCENT = 10  # Steps
 _GREEDY_START = 3
 # The fewest and the most points that count as good.
 _N_GOOD = (3, 40)
-# A model does nothing where, over this distance, its residuals change by less than that share of
-# their size and of their change elsewhere.
-# So many evaluations for each variable may go to finding a place where it does.
-_APART, _FAINT, _SEARCH_FOR_LIFE = 0.2, 0.1, 15
 
 
 def trusts_descents_alone(run: Run) -> bool:
@@ -31,34 +26,7 @@ def trusts_descents_alone(run: Run) -> bool:
     task = run.task
     is_cheap = task.loss is not None or 2 * task.gradient_cost < task.continuous.sum()
     is_plain = task.noise is None and task.limits is None
-    return bool(is_cheap and is_plain and (run.is_blind or is_lifeless(run, run.best)))
-
-
-def is_lifeless(run: Run, index: int) -> bool:
-    """Whether a fit's model does nothing at a point, as with a peak outside the data."""
-    point, n = run.history[index], len(run.history)
-    has_time = n < min(_SEARCH_FOR_LIFE * run.task.n_dims, run.budget_left)
-    if point.residuals is None or run.task.limits or not has_time:
-        return False
-    others = [e for e in run.history if e.kind != "local"]
-    if point.residual_jacobian is None:
-        far = [e.residuals for e in others if np.linalg.norm(e.x - point.x) > _APART]
-        changes = [np.linalg.norm(r - point.residuals) for r in far if r is not None]
-    else:
-        slopes = [e.residual_jacobian for e in (point, *others) if e.residual_jacobian is not None]
-        changes = [_APART * np.linalg.norm(jacobian) for jacobian in slopes]
-    own = changes[0] if point.residual_jacobian is not None else min(changes, default=np.inf)
-    # A weak signal is weak everywhere, and no reason to look elsewhere.
-    size = np.linalg.norm(point.residuals)
-    return bool(own < _FAINT * np.clip(max(changes, default=0), _FAINT**2 * size, size))
-
-
-def best_start(run: Run) -> int | None:
-    """The best point at which a descent has something to go by."""
-    if not is_lifeless(run, run.best):
-        return run.best
-    ranked = np.argsort(run.values)[: np.isfinite(run.values).sum()].tolist()
-    return next((index for index in ranked if not is_lifeless(run, index)), None)
+    return bool(is_cheap and is_plain and (run.is_blind or is_lifeless(run, run.best) or idle_at_best(run).any()))
 
 
 def cannot_win(run: Run) -> bool:
@@ -89,15 +57,15 @@ def has_room(run: Run) -> bool:
 
 def has_stalled(run: Run) -> bool:
     """Whether exploring since the last descent has failed, and another is affordable."""
-    task, since = run.task, run.history[run.started_at :]
+    task, since = run.task, slice(run.latest_start, None)
     descent = task.gradient_cost + run.history.costs[list(run.track.trials)].sum()
-    idle = sum(e.cost for e in takewhile(lambda e: e.kind != "local", reversed(since)))
+    idle = run.history.costs[since] @ ~run.history.is_local[since]
     # A surrogate that is sure of having found the minimum is on its way to the early stop.
     price = task.n_dims if run.quiet_steps else 1 if task.loss else 1 + task.gradient_cost
     least = _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims)
     patience, needed = max(least, _IDLE_SHARE * descent), 2 * descent
     if trusts_descents_alone(run):
-        patience = max(1, 2 * run.insight * patience * run.is_blind)
+        patience = max(1, 2 * run.insight * patience * run.is_blind * (task.loss is not None or not int(os.environ.get("P1",0))))
         # Even a part of a descent is then worth more than global steps.
         needed = min(needed, _SHORT_DESCENT * (1 + task.gradient_cost))
     return idle >= patience and run.budget_left >= needed
@@ -107,7 +75,9 @@ def next_start(run: Run) -> int | None:
     unseen = [i for i in np.argsort(run.merits).tolist() if i not in run.refined]
     unseen = [i for i in unseen if not (run.history[i].failed or is_lifeless(run, i))]
     if trusts_descents_alone(run):
-        return max(unseen, default=None)
+        # Where it knows nothing, EI goes to the corners, which are far higher than any design point.
+        highest = run.values[: run.n_initial].max(initial=-np.inf) if run.task.loss is None and int(os.environ.get("HI",0)) else np.inf
+        return max(unseen) if unseen and (run.pending or run.values[max(unseen)] <= highest) else None
     return _loneliest_good_point(run, unseen)
 
 

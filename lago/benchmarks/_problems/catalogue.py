@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from lago.benchmarks._problems import constrained, fits, landscapes, large, shapes
+from lago.benchmarks._problems import constrained, fits, landscapes, large, petab, shapes
 from lago.benchmarks._problems.more import HELD_OUT, LARGE, ROTATED_RUGGED, TUNING
 from lago.benchmarks._problems.paper import PAPER, RUGGED
 from lago.benchmarks._problems.problem import Problem
@@ -34,7 +34,9 @@ LANDSCAPES = {problem.name: problem for problem in landscapes.TUNING + landscape
 
 @cache
 def problem_named(name: str) -> Problem:
-    """One of ours, or the path of one of NIST's files."""
+    """One of ours, or the path of one of NIST's files or of a PEtab problem."""
+    if name.endswith(".yaml"):
+        return petab.petab_problem(name)
     known = {**PROBLEMS, **CONSTRAINED, **FITS, **LANDSCAPES}
     return known[name] if name in known else fits.nist_problem(name)
 

@@ -172,3 +172,11 @@ HELD_OUT = [
     _cluster(_ICOSAHEDRON, 4),
     _narrow_bowl(25, 1e5),
 ]
+# Smaller ones, for descents without a gradient.
+MIDDLING = [
+    _narrow_bowl(8, 1e3),
+    _wide_basins(9, 2),
+    _conductivity(10, 3.0),
+    _control("oscillator", _oscillator, 2, 3, np.zeros(11), 1),
+    _hidden_ripples(12, 2, 1),
+]

@@ -66,15 +66,15 @@ def _with_gradient(x: list[float], seconds: float) -> tuple[float, Any]:
     return problem.func(x), problem.jac(x)
 
 
-def dask(seeds: Sequence[int], seconds: float, n_calls: int) -> str:
-    """How busy 8 Dask slots are on Styblinski-Tang 3 with free gradients, over a whole run."""
+def dask(seeds: Sequence[int], seconds: float, n_calls: int, slots: int = 8) -> str:
+    """How busy Dask's slots are on Styblinski-Tang 3 with free gradients, over a whole run."""
     with needs_extra("peers"):
         from distributed import Client, LocalCluster
 
     rows = []
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=8, **where) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=slots, **where) as cluster,
         Client(cluster) as client,
     ):
         # The worker's imports are no part of a run.
@@ -89,9 +89,9 @@ def dask(seeds: Sequence[int], seconds: float, n_calls: int) -> str:
                 tol=0,
                 random_state=seed,
                 executor=client.get_executor(pure=False),
-                n_parallel=8,
+                n_parallel=slots,
             ).nfev
             elapsed, cpu = time.monotonic() - started, time.thread_time() - cpu
-            busy = n * seconds / (8 * elapsed)
+            busy = n * seconds / (slots * elapsed)
             rows.append([seed, n, f"{elapsed:.1f}", f"{1e3 * cpu / n:.1f}", f"{busy:.0%}"])
     return table(["seed", "evaluations", "seconds", "CPU per step (ms)", "busy"], rows)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint
 from threadpoolctl import threadpool_limits
 
-from lago import Optimizer
 from lago.benchmarks._problems.catalogue import problem_named
-from lago.benchmarks._problems.constraints import FEASIBLE, ConstrainedProblem, violation
+from lago.benchmarks._problems.constraints import ConstrainedProblem
 from lago.benchmarks._problems.fits import FitProblem
+from lago.benchmarks._problems.large import MIDDLING
 from lago.benchmarks._problems.problem import Problem
+from lago.benchmarks._races.lockstep import in_rounds
 from lago.benchmarks._races.runner import Job, run_job
 from lago.benchmarks._races.tables import cost_to, error_at, geometric_mean, table
 
@@ -27,38 +28,11 @@ MULTIMODAL = {
 _TARGET, _MAX_ROUNDS, _N_STREAMS = 1e-6, 150, 256
 
 
-def _evaluated(problem: Problem, x: Any, has_slopes: bool) -> tuple[dict[str, Any], float]:
-    """What is told of a point, and its error."""
-    x, is_fit = np.array(x), isinstance(problem, FitProblem)
-    value, slopes = (problem.residuals, problem.jacobian) if is_fit else (problem.func, problem.jac)
-    told = {"y": value(x)} | ({"grad": slopes(x)} if has_slopes else {})
-    limits = problem.constraints if isinstance(problem, ConstrainedProblem) else []
-    if nonlinear := [limit for limit in limits if isinstance(limit, NonlinearConstraint)]:
-        told["constraints"] = [limit.fun(x) for limit in nonlinear]
-        told["constraint_jac"] = [limit.jac(x) for limit in nonlinear] if has_slopes else None
-    error = (problem.func(x) - problem.minimum) / problem.unit
-    return told, error if violation(limits, x) <= FEASIBLE else np.inf
-
-
 def rounds_of(problem: Problem, seed: int, workers: int, most: int, x0: Any = None) -> float:
     """Infinite if so many are not enough. From an `x0` there is no gradient."""
-    optimizer = Optimizer(
-        problem.bounds,
-        jac=x0 is None,
-        x0=x0,
-        least_squares=isinstance(problem, FitProblem),
-        constraints=getattr(problem, "constraints", None),
-        random_state=seed,
-        tol=0,
-    )
-    for number in range(1, most + 1):
-        requests = list(filter(None, (optimizer.request() for _ in range(workers))))
-        answers = [_evaluated(problem, request.x, x0 is None) for request in requests]
-        if any(error <= _TARGET for _, error in answers):
-            return number
-        for request, (told, _) in zip(requests, answers, strict=True):
-            optimizer.tell(request.x, fit=False, **told)
-    return np.inf
+    each = in_rounds(problem, workers, x0 is None, x0=x0, random_state=seed, tol=0)
+    arrivals = (n for n, (_, error) in enumerate(islice(each, most), 1) if error <= _TARGET)
+    return next(arrivals, np.inf)
 
 
 def _ours(name: str, seed: int, workers: int) -> float:
@@ -90,6 +64,27 @@ def first_of(streams: Sequence[float], workers: int) -> float:
 
 def _each(pool: ProcessPoolExecutor, run: Callable[..., float], jobs: list[Any]) -> list[float]:
     return list(pool.map(run, *zip(*jobs, strict=True)))
+
+
+def _from_guess(number: int, seed: int, workers: int) -> float:
+    problem, rng = MIDDLING[number], np.random.default_rng(seed)
+    low, high = np.transpose(problem.bounds)
+    x0 = problem.minimizer + 0.12 * (high - low) * rng.uniform(-1, 1, len(low))
+    with threadpool_limits(1):
+        found = rounds_of(problem, seed, workers, 4 * _MAX_ROUNDS, np.clip(x0, low, high).tolist())
+    return min(found, 4 * _MAX_ROUNDS)
+
+
+def without_gradient(seeds: Sequence[int], processes: int) -> str:
+    """The rounds of 8 workers over those of one, from a guess in 8 to 12 variables."""
+    rows, ratios = [], []
+    with ProcessPoolExecutor(processes) as pool:
+        for i, problem in enumerate(MIDDLING):
+            one, eight = (np.mean(_each(pool, _from_guess, [(i, s, n) for s in seeds])) for n in (1, 8))
+            ratios.append(eight / one)
+            rows.append([problem.name, f"{one:.0f}", f"{eight:.0f}", f"{eight / one:.2f}"])
+    rows.append(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}"])
+    return table(["problem", "1 worker", "8 workers", "ratio"], rows)
 
 
 def rounds(names: list[str], sizes: list[int], seeds: Sequence[int], processes: int) -> str:

@@ -17,8 +17,10 @@ from lago import lago_least_squares, lago_minimize
 from lago.benchmarks._problems.catalogue import problem_named
 from lago.benchmarks._problems.constraints import ConstrainedProblem
 from lago.benchmarks._problems.fits import FitProblem
+from lago.benchmarks._problems.petab import PetabProblem
 from lago.benchmarks._races.meter import ConstrainedMeter, Finished, FitMeter, Meter
 from lago.benchmarks._races.peers import CONSTRAINED_PEERS, FIT_PEERS, PEERS
+from lago.benchmarks._races.petab import PETAB_PEERS, PetabMeter, calibrate
 from lago.benchmarks._races.variants import composer_named
 
 TARGET = 1e-10
@@ -31,6 +33,7 @@ class Job:
 
     Attributes:
         gradient: Its price: "d" as in the paper, "1", "free" (with every value) or "none".
+            On a PEtab problem it is what comes with a value: "gradient", "fisher" or "residuals".
         budget: Per dimension.
         target: The error that ends the run. With None, only the method or the budget ends it.
         tol: LAGO's early stop.
@@ -46,6 +49,10 @@ class Job:
 
 
 def _run_lago(job: Job, meter: Meter) -> Outcome:
+    given = {"n_calls": int(meter.budget), "random_state": job.seed, "tol": job.tol}
+    if isinstance(meter, PetabMeter):
+        calibrate(meter, job.gradient, composer=composer_named(job.method), **given)
+        return {}
     chosen: Any = lago_minimize, meter.func, meter.jac
     if isinstance(meter, FitMeter):
         chosen = lago_least_squares, meter.residuals, meter.problem.jacobian
@@ -58,15 +65,8 @@ def _run_lago(job: Job, meter: Meter) -> Outcome:
         options = {"jac": slopes, "gradient_cost": meter.gradient_cost}
     if isinstance(meter, ConstrainedMeter):
         options["constraints"] = meter.constraints
-    result = solve(
-        func,
-        meter.problem.bounds,
-        n_calls=int(meter.budget),
-        random_state=job.seed,
-        composer=composer_named(job.method),
-        tol=job.tol,
-        **options,
-    )
+    options["composer"] = composer_named(job.method)
+    result = solve(func, meter.problem.bounds, **given, **options)
     return {kind: result.step_kinds.count(kind) for kind in ("initial", "global", "local")}
 
 
@@ -82,6 +82,8 @@ def run_job(job: Job) -> Outcome:
         meter = ConstrainedMeter(problem, budget, job.gradient != "none", target)
     if isinstance(problem, FitProblem):
         peers, meter = FIT_PEERS, FitMeter(problem, budget, job.gradient != "none", target)
+    if isinstance(problem, PetabProblem):
+        peers, meter = PETAB_PEERS, PetabMeter(problem, budget, 0, target)
     steps = {}
     started = time.process_time()
     with threadpool_limits(1), suppress(Finished):

@@ -116,4 +116,5 @@ def converged(footing: Footing) -> DescentRegion:
     # Of a value next to 0, steps too short to take may leave any share.
     unseen = min(abs(region.centre.value), float(np.square(SLACK * FINEST * roots).sum()))
     report = {"tolerance": footing.tolerance + unseen, "multipliers": region.multipliers}
+    report["pull"] = footing.weights[footing.matters] @ region.models.slopes[footing.matters]
     return region.finished(Ending.CONVERGED).reporting(blur=blur, **report)

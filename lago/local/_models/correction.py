@@ -9,7 +9,7 @@ z is an offset from the centre along the c continuous coordinates, in a metric h
 cube's and the Hessian's. Each of the n points has a row for its value, and c rows for its slopes.
 """
 
-import math
+import math,os
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
@@ -111,7 +111,7 @@ def fit_correction(
     remainder = np.append(lengths**8, np.repeat(of_slopes, span.shape[1]))[rows]
 
     # The user's own Hessian needs no mending.
-    terms, within_span = (_DEGREES > 2) | (centre.hessian is None), z @ span
+    terms, within_span = (_DEGREES > 2) | (centre.hessian is None or bool(int(os.environ.get("QT",1)))), z @ span
 
     @cache
     def covariances(reach: float) -> Array:

@@ -37,6 +37,8 @@ class ResidualModel:
     start: Array  # (k + 1,)
     slopes: Array  # In z, (c, k + 1)
     bend: Correction  # With a last axis of k + 1 on `by_value` and `by_slope`
+    # Of fitted slopes: the residuals' change over z may be off by the length of z times this.
+    slope_errors: Array | None = None
 
     def columns(self, step: Array) -> tuple[Array, Array]:
         """The residuals and the defect after a step, and their slopes, (d, k + 1)."""
@@ -166,4 +168,7 @@ def _bent(
     bend = Correction(linear.bend.metric, z, weights, solution[:n], solution[n:].reshape(n, c, -1))
     loss = fit.n_spare * np.log(fit.squares[:-1].sum() + 1e-300) + fit.volume - np.log(reach) / 2
     slopes = fit.slopes if fits_slopes else linear.slopes
-    return (loss, ResidualModel(linear.loss, linear.start, slopes, bend)) if loss < np.inf else None
+    is_measured = fits_slopes and fit.n_spare > 0
+    doubts = fit.root * np.sqrt(fit.squares[:-1].sum() / fit.n_spare) if is_measured else None
+    model = ResidualModel(linear.loss, linear.start, slopes, bend, doubts)
+    return (loss, model) if loss < np.inf else None

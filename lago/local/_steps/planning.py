@@ -1,6 +1,8 @@
 """The models' best step in the region, and whether it is worth an evaluation."""
 
-import numpy as np
+import numpy as np,os
+TBB=float(os.environ.get("TB",.4))
+DAMP=float(os.environ.get("DAMP",1))
 from attrs import evolve
 
 from lago._core.precision import FINEST, vanishes
@@ -64,10 +66,16 @@ def _newton(region: DescentRegion, gradient: Array, hessian: Array, at: Array, t
     if not (np.isfinite(slopes).all() and np.isfinite(bends).all()):
         return at
     room = np.array(frame.room(region.centre))
-    if region.models.residuals:
+    if region.models.residuals or frame.corner:
         is_far = (np.abs(room) > _BESIDE_BOUND * region.sides) & ~task.open_sides
-        room *= np.where(is_far, _TOWARDS_BOUND, 1)
-    lower, upper = (room / frame.scale)[:, free]
+        room *= np.where(is_far, TBB if frame.corner else _TOWARDS_BOUND, 1)
+    room = room / frame.scale
+    if frame.corner:
+        width, slope = region.radius / frame.corner, region.gradient * frame.scale
+        ahead = np.where(slope > 0, *np.where(is_far, np.abs(room) / TBB, np.inf))
+        bends = bends + DAMP*np.diag(np.abs(slope) / np.minimum(ahead, width))
+        room = np.clip(room, -width, width)
+    lower, upper = room[:, free]
     z[free] = solve_in_box(slopes[free], bends[free][:, free], region.radius, lower, upper)
     return z * frame.scale
 
