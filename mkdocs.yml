@@ -4,10 +4,12 @@ nav:
   - Start: index.md
   - The method: method.md
   - Starting points and convergence: descents.md
+  - When to stop: stopping.md
   - Coming from scikit-optimize: scikit-optimize.md
   - Gradients and their cost: gradients.md
   - Constraints: constraints.md
   - Fitting a model: fitting.md
+  - OpenMDAO and pyPESTO: integrations.md
   - Long and parallel runs: long-runs.md
   - Looking at a run: inspecting.md
   - Writing a strategy: strategies.md

@@ -146,13 +146,13 @@ def plot_descents(result: Result, ax: Axes | None = None) -> Axes:
     is_placed = is_feasible | np.isin(basins, list(bottoms))
     places = 1 + np.lexsort((values, goals, ~is_placed)).argsort()
     ax.vlines(places, goals, values, color=_OTHER, linewidth=0.8)
-    for label, chosen, style in (
-        ("converged", is_minimum, {"marker": "o", "color": _LOCAL}),
-        ("dropped or unfinished", is_placed & ~is_minimum, {"marker": "v", "color": _GLOBAL}),
-        ("not feasible", ~is_placed, {"marker": "x", "color": _OTHER}),
+    for label, chosen, side in (
+        ("converged", is_minimum, "global"),
+        ("dropped or unfinished", is_placed & ~is_minimum, "local"),
+        ("not feasible", ~is_placed, "other"),
     ):
         if chosen.any():
-            ax.plot(places[chosen], values[chosen], linestyle="", label=label, **style)
+            _mark(ax, side, places[chosen], values[chosen], 5, label=label)
     ax.set(xlabel=f"descent (chance of a miss: {result.miss_chance:.2g})", ylabel="value")
     ax.locator_params(axis="x", integer=True)
     if len(values):

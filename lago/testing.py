@@ -1,7 +1,8 @@
 """Property tests for your own strategies. They need the `testing` extra.
 
-Each `check_*` call runs its interface's properties on generated problems, then a short
-optimisation with the strategy in place. A broken rule raises `lago.ContractError`, which names it.
+Each `check_*` call runs short optimisations with the strategy in place, in sequence and in batches,
+and then its interface's properties on generated problems. A broken rule raises
+`lago.ContractError`, which names it.
 A proposer that says `handles_constraints` is checked under constraints as well, and a local one
 that says `needs_residuals` is checked on fits.
 """
@@ -102,6 +103,14 @@ class _Case:
             run = evolve(run, region=Region(centre, radius * farthest), started_at=len(run.history))
             run = evolve(run, starts=(run.best,), refined=frozenset([run.best]))
         return run, posterior
+
+    def with_second_descent(self, run: Run) -> Run:
+        """One that is in flight, at the second best point."""
+        assert run.region is not None
+        second = int(np.argsort(run.values)[1])
+        region = evolve(run.region, centre=run.history[second])
+        lane = evolve(run.lane, region=region, track=evolve(run.track, number=2, path=(second,)))
+        return evolve(run, others=(lane,), refined=run.refined | {second})
 
 
 @frozen
@@ -224,6 +233,13 @@ def _check(
     else:
         hess = part("hessian") if composer.local_proposer.needs_hessian else None
         lago_minimize(part("value"), box, jac=part("gradient"), hess=hess, **options)
+    if not (is_fit or composer.local_proposer.needs_hessian):
+        # In batches, several descents are alive at once.
+        optimizer = Optimizer(box, jac=True, tol=0, **options)
+        while batch := [each.x for each in (optimizer.request() for _ in range(5)) if each]:
+            optimizer.tell(
+                batch, list(map(part("value"), batch)), grad=list(map(part("gradient"), batch))
+            )
     holds_on()
 
 
@@ -289,13 +305,15 @@ def _global_proposer(
     proposer: GlobalProposer, case: _Case, radius: float, require: _Require
 ) -> None:
     run, posterior = case.modelled(radius)
+    if radius < 0.3:
+        run = case.with_second_descent(run)
     proposal, again = (proposer.propose(posterior, run, case.rng()) for _ in range(2))
     if proposal is None:
         is_crowded = radius > 0.3
         require(is_crowded, "it must find a candidate while most of the cube is outside the region")
         return
     _require_candidate(proposal, case, require)
-    require(run.is_outside(proposal.x), "a global candidate must lie outside the region")
+    require(run.is_outside(proposal.x), "a global candidate must lie outside the regions")
     require(run.is_open(proposal.x), "a candidate must be a new point")
     repeats = again and np.array_equal(proposal.x, again.x)
     require(repeats, "all its randomness must come from `rng`")
@@ -393,6 +411,10 @@ def _selector(selector: Selector, case: _Case, radius: float, require: _Require)
     require(exists, "a centre must be an index of the history")
     moves_on = centre != run.best
     require(moves_on, "it must not restart a region from the centre it has just started from")
+    if selector.keeps_descents:
+        run = case.with_second_descent(run)
+        is_free = selector.next_centre(run) not in run.refined
+        require(is_free, "it must not start a descent where another one is")
 
 
 def _data_filter(data_filter: DataFilter, case: _Case, radius: float, require: _Require) -> None:
@@ -416,7 +438,7 @@ def check_surrogate(surrogate: Surrogate, max_examples: int = 15) -> None:
 
 
 def check_global_proposer(proposer: GlobalProposer, max_examples: int = 15) -> None:
-    """Its candidates are new, in the cube, outside the region, seeded, and carry their EI.
+    """Its candidates are new, in the cube, outside all regions, seeded, and carry their EI.
 
     If it handles constraints, that is the EI below `run.target` times the chance of feasibility.
     """

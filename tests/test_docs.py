@@ -81,9 +81,20 @@ def test_the_truss_is_as_light_as_slsqps_and_is_simulated_once_per_point():
     assert result.fun == pytest.approx(theirs, rel=1e-8)
 
 
+def test_the_beam_is_as_stiff_as_theory_says():
+    """Compliance goes with the inverse cube of the volume, which gives the multiplier."""
+    names = runpy.run_path(EXAMPLES / "beam.py")
+    (compliance,) = names["prob"]["compliance_comp.compliance"]
+    assert names["outcome"].success and names["price"] == pytest.approx(3 * compliance / 0.01)
+    heights, moments = names["prob"]["h"], 1 - (np.arange(50) + 0.5) / 50
+    np.testing.assert_allclose(
+        heights[:45] / heights[0], (moments[:45] / moments[0]) ** 0.5, rtol=2e-3
+    )
+
+
 def test_the_top_layer_uses_public_names_only():
     package = ROOT / "lago"
-    for path in [package / "plots.py", package / "testing.py", *package.glob("benchmarks/**/*.py")]:
+    for path in [package / "plots.py", package / "testing.py", *package.glob("[bi]*/**/*.py")]:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             source = node.module if isinstance(node, ast.ImportFrom) else ""
             if source.startswith("lago") and not source.startswith(

@@ -45,7 +45,7 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(terminal, monkeypatc
 
 def test_a_result_prints_a_short_summary(results):
     text = str(results[0])
-    assert len(text.splitlines()) == 7 and repr(results[0].fun) in text and "local" in text
+    assert len(text.splitlines()) == 8 and repr(results[0].fun) in text and "local" in text
 
 
 def test_the_history_is_one_call_from_a_data_frame(results):

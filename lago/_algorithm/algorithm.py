@@ -54,7 +54,8 @@ def propose(
     run = descent.with_turn(composer, run)
     if due := _due_at_once(composer, run):
         return issue(*due)
-    if may_stop and composer.miss_chance == 1 and run.pending and (run.starts or run.guess is not None):
+    is_single = composer.miss_chance == 1 and (run.starts or run.guess is not None)
+    if may_stop and is_single and run.pending and not descent.is_ready(composer, run):
         return Halt.WAITING
 
     # 1. The initial design and the informed point, after any descent from the user's guess.
@@ -86,12 +87,13 @@ def propose(
 
 def _due_at_once(composer: Composer, run: Run) -> tuple[Step, Run] | None:
     """A step of the only descent that is wanted, or an aside if no descent is ready for one."""
-    if run.local and composer.miss_chance == 1 and not run.descents:
-        return candidate_step(run, run.local, None)
-    if not run.pending or descent.derivative_step(composer, run):
-        return None
-    is_ready = run.local and (run.guess is not None or not composer.selector.explores(run))
-    return None if is_ready else asides.next_aside(composer, run)
+    if composer.miss_chance == 1 and not run.descents:
+        if run.local:
+            return candidate_step(run, run.local, None)
+        if step := descent.derivative_step(composer, run):
+            return step, run
+    is_free = run.pending and not descent.is_ready(composer, run)
+    return asides.next_aside(composer, run) if is_free else None
 
 
 def wants_gradient(composer: Composer, run: Run) -> bool:

@@ -1,5 +1,5 @@
 """Points for spare workers beside a descent's trial, which its model learns from."""
-import os
+
 import numpy as np
 from attrs import evolve
 
@@ -10,7 +10,7 @@ from lago._core.run import Run
 from lago._core.steps import Step
 
 # The share of the workers that the leading descent may have, where others could use them as well.
-_SHARE = float(os.environ.get("SHARE", 0.4))
+_SHARE = 0.4
 
 
 def next_aside(composer: Composer, run: Run) -> tuple[Step, Run] | None:
@@ -22,10 +22,12 @@ def next_aside(composer: Composer, run: Run) -> tuple[Step, Run] | None:
         return None
     track, region = view.track, view.region
     own = [step for step in run.pending if step.region_number == track.number]
-    # By values alone each point is worth about as much as a step.
-    is_alone = composer.miss_chance == 1 or (view.guess is not None and region.centre.gradient is None)
-    leads = view.guess is not None or run.violations[run.best] or region.merit <= run.target or region.centre.gradient is None or int(os.environ.get("ANY",0))
-    if not own or not leads or view.awaited is not None or not (is_alone or len(own) < _SHARE * run.n_workers):
+    # By values alone each point is worth about as much as a step, even to a descent that is behind.
+    by_values, is_first = region.centre.gradient is None, view.guess is not None
+    leads = by_values or is_first or run.violations[run.best] or region.merit <= run.target
+    has_all = composer.miss_chance == 1 or (is_first and by_values)
+    has_room = has_all or (leads and len(own) < _SHARE * run.n_workers)
+    if not own or view.awaited is not None or not has_room:
         return None
     while aside := composer.local_proposer._aside(region, run.task, track.n_beside, track.n_asides):
         track = evolve(track, n_beside=track.n_beside + 1)

@@ -30,7 +30,7 @@ _N_TYPICAL = 50
 
 def all_advanced(composer: Composer, run: Run) -> Run:
     for lane in run.others:
-        if lane.local is None and not (lane.region and lane.region.ended):
+        if lane.local is None and lane.is_going:
             is_waiting = lane.awaited is None and not lane.track.asides
             number = lane.track.number
             if not (is_waiting and any(step.region_number == number for step in run.pending)):
@@ -62,21 +62,26 @@ def _with_outlook(run: Run) -> Run:
 
 def with_turn(composer: Composer, run: Run) -> Run:
     """In the turn of the most promising descent that is ready for a step and worth it, if any."""
-    for view in lanes.by_promise(run := lanes.pruned(run)) if run.others else ():
-        is_due = view.local and (view.guess is not None or not composer.selector.explores(view))
-        if is_due or derivative_step(composer, view):
-            return view
-    return run
+    run = lanes.pruned(run)
+    views = lanes.by_promise(run) if run.others else ()
+    return next((view for view in views if is_ready(composer, view)), run)
+
+
+def is_ready(composer: Composer, run: Run) -> bool:
+    """Whether the descent wants a derivative, or has a candidate that need not compete."""
+    if run.local and (run.guess is not None or not composer.selector.explores(run)):
+        return True
+    return derivative_step(composer, run) is not None
 
 
 def recentred(composer: Composer, run: Run) -> Run:
     """The run with a new region, if the selector names a centre."""
-    keeps, is_due = composer.selector.keeps_descents, run.awaited is not None
+    keeps = composer.selector.keeps_descents
     if keeps and run.pending and run.starts:
-        is_due = run.local is not None or derivative_step(composer, run) is not None
-    elif run.guess is not None:
-        return run
-    if is_due and run.best in run.refined and (run.local is None or not composer.selector.explores(run)):
+        stays = is_ready(composer, run) and run.best in run.refined
+    else:
+        stays = run.guess is not None or (run.awaited is not None and run.best in run.refined)
+    if stays:
         return run
     index = composer.selector.next_centre(run) if run.task.continuous.any() else None
     if index is None:
@@ -99,7 +104,8 @@ def started_at(composer: Composer, run: Run, index: int) -> Run:
 
 def _novelty(run: Run, start: int) -> float:
     """A start beside an earlier path only repeats that descent, and is no evidence of its own."""
-    earlier = [i for each in (*run.descents, *run.dropped, *run.others) for i in each.track.path]
+    tracks = [each.track for each in run.descents + run.dropped] + [o.track for o in run.others]
+    earlier = [index for track in tracks for index in track.path]
     if not earlier:
         return 1.0
     points = np.vstack([run.points[start], run.task.sample(_N_TYPICAL, np.random.default_rng(0))])

@@ -49,7 +49,7 @@ def _miss_chance(descents: list[Descent], run: Run) -> float:
     if (best := _best_basin(descents, basins, run)) < 0:
         return 1.0
     # Descents into a known basin finish first, so only those count that began before any open one.
-    still_open = [lane for lane in run.lanes if not (lane.region and lane.region.ended)]
+    still_open = [lane for lane in run.lanes if lane.is_going]
     last = min((lane.track.number for lane in still_open if not lane.track.outlook), default=np.inf)
     weights = np.array([each.track.novelty * (each.track.number < last) for each in descents])
 
@@ -71,7 +71,9 @@ def _best_basin(descents: list[Descent], basins: Indices, run: Run) -> int:
     pairs = list(zip(descents, basins.tolist(), strict=True))
     own = {basin for each, basin in pairs if best in each.track.path + each.track.trials}
     # With noise the lowest value is luck, unless a descent has converged at the noise.
-    ended = {d for d in run.descents if run.task.noise is None or d.report.ending is Ending.CONVERGED}
+    ended = {
+        d for d in run.descents if run.task.noise is None or d.report.ending is Ending.CONVERGED
+    }
     return max((basin for each, basin in pairs if basin in own and each in ended), default=-1)
 
 
@@ -90,7 +92,9 @@ def _basins(descents: list[Descent], run: Run) -> dict[int, int]:
 
     basins: list[int] = []
     n_basins = 0
-    for i, (descent, n_earlier) in enumerate(zip(descents, owners.searchsorted(range(len(paths))), strict=True)):
+    for i, (descent, n_earlier) in enumerate(
+        zip(descents, owners.searchsorted(range(len(paths))), strict=True)
+    ):
         like = None
         if i and _is_minimum(descent):
             like = i - 1 if are_level(descent, descents[i - 1], run) else None

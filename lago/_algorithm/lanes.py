@@ -84,7 +84,7 @@ def keeping(run: Run, lanes: list[Lane]) -> Run:
 def pruned(run: Run) -> Run:
     """Without the other descents that have ended, have met a better one, or are far too high."""
     going = [lane for lane in run.others if lane.track.outlook is not Ending.JOINED]
-    going = [lane for lane in going if not (lane.region and lane.region.ended)]
+    going = [lane for lane in going if lane.is_going]
     waiting = [(lane.region.merit, lane) for lane in going if lane.region and lane.track.outlook]
     highest = [lane for _, lane in sorted(waiting, key=lambda pair: pair[0])[_N_WAITING:]]
     going = [lane for lane in going if lane not in highest]

@@ -73,5 +73,7 @@ def _following_guess(composer: Composer, run: Run) -> Run:
     # At a degenerate minimum of 0 the digits never run out, and must not hold up the design.
     value, is_long = run.region.centre.value, len(run.history) > 2 + 6 * run.task.n_dims
     is_polishing = is_long and abs(value) < EPSILON * (run.values[index] - value)
-    gives_way = composer.selector.keeps_descents and is_slow(run) and run.budget_left > 2 * len(run.history)
+    gives_way = (
+        composer.selector.keeps_descents and is_slow(run) and run.budget_left > 2 * len(run.history)
+    )
     return evolve(run, guess=None) if run.region.ended or is_polishing or gives_way else run

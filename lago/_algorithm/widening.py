@@ -32,7 +32,7 @@ def _stretched(report: Report, stretch: Array) -> Report:
 
 
 def widened(composer: Composer, run: Run, task: Task, move: Move) -> Run:
-    """The surrogates start afresh. The leading descent goes on, even if the old edge had ended it."""
+    """The surrogates start afresh. The leading descent goes on, even if the edge had ended it."""
     run = lanes.keeping(lanes.with_leader(run), [])
     region, was_busy = run.region, is_busy(run)
     goes_on = region is not None and (

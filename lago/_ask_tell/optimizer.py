@@ -121,7 +121,10 @@ class Optimizer:
         if model_queue_size is not None:
             check_count("model_queue_size", model_queue_size)
         source, gradient_cost = options.read_gradients(jac, gradient_cost)
-        fit, per_second = read_loss(least_squares, loss, f_scale, absolute_sigma), acq_func in _PER_SECOND
+        fit, per_second = (
+            read_loss(least_squares, loss, f_scale, absolute_sigma),
+            acq_func in _PER_SECOND,
+        )
         if fit and (per_second or hess):
             raise ValueError("least_squares=True takes neither `hess` nor a per-second `acq_func`")
         space = Space(either_reading(dimensions, x0, bool(fit)), bool(jac or fit), space_constraint)
@@ -136,7 +139,9 @@ class Optimizer:
 
         fields = options.read_search_options(acq_optimizer, acq_optimizer_kwargs)
         self._n_jobs = options.read_n_jobs(fields.pop("n_jobs", n_jobs))
-        chosen = options.for_outputs(options.read_composer(composer, tol, miss_chance, hess), space.limits, fit)
+        chosen = options.for_outputs(
+            options.read_composer(composer, tol, miss_chance, hess), space.limits, fit
+        )
         self.acq_func, self.acq_func_kwargs = acq_func, acq_func_kwargs
         self._proposer_for = partial(options.read_global_proposer, chosen.global_proposer, fields)
         surrogate = options.read_surrogate(base_estimator, chosen, self._n_jobs, space.varying)
@@ -154,7 +159,14 @@ class Optimizer:
         design = Design(space, initial_point_generator, *sizing, points, len(given), *slopes)
         design.check(task, budget)
 
-        search_for = partial(Search, space, chosen, source=source, gradient_cost=gradient_cost, absolute_sigma=absolute_sigma)
+        search_for = partial(
+            Search,
+            space,
+            chosen,
+            source=source,
+            gradient_cost=gradient_cost,
+            absolute_sigma=absolute_sigma,
+        )
         with blas_threads(self._n_jobs, objective_is_running=False):
             self._recorder = Recorder.open(
                 checkpoint, search_for, design, task, seed, budget, given

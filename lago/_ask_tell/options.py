@@ -48,14 +48,16 @@ _ACQUISITIONS = {
 }
 
 
-def read_composer(composer: Any, tol: float | None, miss_chance: float | None, hess: bool) -> Composer:
+def read_composer(
+    composer: Any, tol: float | None, miss_chance: float | None, hess: bool
+) -> Composer:
     check_choice("hess", hess, [False, True])
     if not isinstance(composer, Composer):
         check_choice("composer", composer, _PRESETS, "Or pass a Composer.")
     chosen: Composer = composer if isinstance(composer, Composer) else _PRESETS[composer]()
     if tol is not None:
         chosen = evolve(chosen, absolute_tol=check_number("tol", tol), relative_tol=0.0)
-    if (given := 0 if miss_chance is None and tol == 0 else miss_chance) is not None:
+    if (given := 0 if miss_chance is None and tol is not None else miss_chance) is not None:
         chosen = evolve(chosen, miss_chance=check_number("miss_chance", given, 0, 1))
     if miss_chance == 0 and tol is None and composer == "default":
         chosen = evolve(chosen, relative_tol=0.0)

@@ -87,8 +87,8 @@ class Recording:
         kind = entry["event"]
         if kind == "start":
             budget = math.inf if entry["n_calls"] is None else _number(entry["n_calls"])
-            numbers = {"n_calls": budget, "gradient_cost": _number(entry["gradient_cost"])}
-            return entry | numbers | {"absolute_sigma": entry.get("absolute_sigma") is True}
+            prices = {"n_calls": budget, "gradient_cost": _number(entry["gradient_cost"])}
+            return entry | prices | {"absolute_sigma": entry.get("absolute_sigma") is True}
         if kind == "window":
             return entry | {"window": window_of(entry, self.space)}
         event = entry | {"x": load_point(self.space, entry["x"])}
@@ -101,7 +101,7 @@ class Recording:
             evaluated.add(place)
             event["labels"] = {int(i): list(rows) for i, rows in entry.get("labels", ())}
             failed = entry["value"] is None
-            numbers = {n: _number(entry[n]) for n in ("seconds", *GAINS) if n in entry}
+            numbers: Entry = {n: _number(entry[n]) for n in ("seconds", *GAINS) if n in entry}
             value = math.inf if failed else _number(entry["value"])
             failure = str(entry["failure"]) if failed else None
             purpose = cast(Kind, str(entry["kind"]))

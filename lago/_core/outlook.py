@@ -15,9 +15,9 @@ _GAINS_LEFT = 30
 _DOUBT = 0.3
 # Values that differ by less than this share of their spread may belong to one flat valley.
 _DISTINCT = 1e-6
-# A descent is slow if its latest steps gained less than this share of the value at a steady rate,
-# or if far fewer gained less than that share at any rate.
-_LITTLE, _NOTHING = 0.05, 1e-7
+# A descent is slow if its latest steps gained less than this share of the value at a steady rate.
+# It has come to rest if so few of them gained less than that share.
+_LITTLE, _FEW, _NOTHING = 0.05, 8, 1e-7
 
 
 def nearness(run: Run) -> float:
@@ -62,9 +62,12 @@ def is_slow(run: Run) -> bool:
     # So many steps teach a descent its curvatures, and so many values stand for one step.
     n_learning = c * (centre.hessian is None and centre.residual_jacobian is None)
     n_values = 1 + c // 2 * (centre.gradient is None)
-    gain, _ = _latest_gains(run, (8 + n_learning) * n_values)
-    steady, late = _latest_gains(run, (20 + 2 * n_learning) * n_values)
-    return gain < _NOTHING or (steady < _LITTLE and late > 0.1 * steady)
+    gain, late = _latest_gains(run, (20 + 2 * n_learning) * n_values)
+    return gain < _LITTLE and late > 0.1 * gain
+
+
+def is_at_rest(run: Run) -> bool:
+    return _latest_gains(run, _FEW)[0] < _NOTHING
 
 
 def _latest_gains(run: Run, n: int) -> tuple[float, float]:

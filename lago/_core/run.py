@@ -17,9 +17,7 @@ from lago._core.steps import Descent, Lane, Step, Track
 _PENALTY = 3
 # Below this insight, the surrogate's advice is little better than chance. Up to that dimension a
 # few more global steps mend it, but not for a fit, whose valleys are too narrow.
-import os
 _BLIND, _SOON_LEARNT = 0.3, 10
-BL=float(os.environ.get("BL",.3))
 
 
 class _History(tuple[Evaluation, ...]):
@@ -115,7 +113,7 @@ class Run:
     constraint_noise: Array | float = 0.0  # As measured in each nonlinear output
     rounding: Array | None = None  # How far the user moves an asked point, along each coordinate
     dropped: tuple[Descent, ...] = ()
-    track: Track = Track()  # Of the descent whose turn it is
+    track: Track = field(default=Track())  # Of the descent whose turn it is
     others: tuple[Lane, ...] = ()
     latest_start: int = 0  # The length of the history when the latest descent started
     n_workers: int = 1  # The most steps that have been in flight at once
@@ -180,8 +178,9 @@ class Run:
     @property
     def is_blind(self) -> bool:
         """Whether the surrogate knows too little to guide the search, and will not soon learn."""
-        is_slow_to_learn = self.task.n_dims > _SOON_LEARNT or self.task.loss is not None or (int(os.environ.get("HB",1)) and self.history[self.best].hessian is not None)
-        return self.insight < (BL if self.task.loss is None else _BLIND) and is_slow_to_learn
+        # A fit's descents are fast, and so are Newton's, beside what the surrogate has to learn.
+        is_fit = self.task.loss is not None or any(e.hessian is not None for e in self.history)
+        return self.insight < _BLIND and (is_fit or self.task.n_dims > _SOON_LEARNT)
 
     def index_of(self, centre: Evaluation) -> int:
         """Of a region's centre, whose entry in the history may have gained a derivative since."""

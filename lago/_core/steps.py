@@ -1,7 +1,7 @@
 """A step on its way out, and the records of the descents that steps belong to."""
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from lago._core.records import Array, Derivative, Ending, Kind, Proposal, Region, Report, Want
 
@@ -78,6 +78,10 @@ class Lane:
     def is_empty(self) -> bool:
         return self.region is None and self.awaited is None
 
+    @property
+    def is_going(self) -> bool:
+        return self.region is None or not self.region.ended
+
 
 @frozen(eq=False)
 class Descent:
@@ -86,4 +90,4 @@ class Descent:
     centre: int
     length: int
     report: Report
-    track: Track = Track()
+    track: Track = field(default=Track())

@@ -28,7 +28,6 @@ State = dict[str, Any]
 
 # A field that is missing gets its default, except where a stored preset must keep its meaning.
 _OFF = {"ignore_ripples": False, "fill_below": 0.0}
-_OFF_IN_COMPOSER = {"miss_chance": 0.0}
 
 
 def _search(state: State) -> State:
@@ -49,6 +48,11 @@ def _search(state: State) -> State:
 
 def _without(*names: str) -> Callable[[State], State]:
     return lambda state: {name: value for name, value in state.items() if name not in names}
+
+
+def _composer(state: State) -> State:
+    """One that had its own `tol`, as the paper presets have, keeps to that stop."""
+    return state if state.get("relative_tol") else {"miss_chance": 0.0} | state
 
 
 def _run(state: State) -> State:
@@ -121,7 +125,7 @@ def install() -> None:
     # These hold all the others, whose fields they complete.
     converters: dict[Any, Callable[[State], State]] = {Search: _search, Optimizer: _optimizer}
     converters |= {Stencil: _stencil, Run: _run, Report: _without("flaw", "factor")}
-    converters[Composer] = lambda state: _OFF_IN_COMPOSER | state
+    converters[Composer] = _composer
     converters |= dict.fromkeys(
         [
             Evaluation,

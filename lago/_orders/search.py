@@ -70,7 +70,13 @@ class Search:
     _latest: tuple[tuple[Run, Composer, float], Run] | None = None
 
     def __init__(
-        self, space: Space, composer: Composer, run: Run, source: Source, gradient_cost: float, absolute_sigma: bool = False
+        self,
+        space: Space,
+        composer: Composer,
+        run: Run,
+        source: Source,
+        gradient_cost: float,
+        absolute_sigma: bool = False,
     ) -> None:
         self.space, self._run = space, run
         self._changes: dict[int, Evaluation] = {}  # To the history, not yet in `_run`

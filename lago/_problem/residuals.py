@@ -16,7 +16,9 @@ from lago._core.records import SKETCH_SIZE, Array
 from lago._problem.arrays import as_floats
 
 
-def read_loss(least_squares: Any, loss: Any, f_scale: Any, absolute_sigma: Any = False) -> Loss | None:
+def read_loss(
+    least_squares: Any, loss: Any, f_scale: Any, absolute_sigma: Any = False
+) -> Loss | None:
     check_choice("least_squares", least_squares, [False, True])
     check_choice("loss", loss, LOSSES)
     check_choice("absolute_sigma", absolute_sigma, [False, True])

@@ -63,9 +63,13 @@ def covariance_at(best: Call, run: Run, space: Space, ledger: Ledger) -> tuple[A
     least = _SINGULAR if is_exact or errors is not None else _UNMEASURED
     doubts = np.zeros((len(reals), 0)) if errors is None else _SIGNIFICANT * errors[movable]
     # What is left of a column of zeros must not be scaled up to look like any other.
-    reach = lengths * np.fmin(scales_at(position, run.task), np.abs(position) + (position == 0))[movable]
-    is_idle = lengths * scales_at(position, run.task)[movable] <= 1e-3 * least * reach.max()
-    is_idle |= lengths <= np.linalg.norm(doubts, axis=1)
+    reach = (
+        lengths
+        * np.fmin(scales_at(position, run.task), np.abs(position) + (position == 0))[movable]
+    )
+    is_unseen = lengths <= np.linalg.norm(doubts, axis=1)
+    faint = np.where(is_unseen, _UNMEASURED, 1e-3 * least) * reach.max()
+    is_idle = lengths * scales_at(position, run.task)[movable] <= faint
     # A fitted slope that could not move the fit within a thousand boxes is the fit's own error.
     is_idle |= (1e3 * lengths < (best.value / max(len(residuals), 1)) ** 0.5) & (not is_exact)
     lengths = np.where(is_idle, 1.0, lengths)
@@ -73,7 +77,9 @@ def covariance_at(best: Call, run: Run, space: Space, ledger: Ledger) -> tuple[A
     held = held[held.any(axis=1)] / np.abs(held[held.any(axis=1)]).max(axis=1, keepdims=True)
     free = null_space(held) if len(held) else np.eye(len(reals))
     unitless = jacobian[:, movable] * ~is_idle / lengths
-    inverse, is_undetermined, rank = _inverse(unitless, free, least, doubts * (~is_idle / lengths)[:, None])
+    inverse, is_undetermined, rank = _inverse(
+        unitless, free, least, doubts * (~is_idle / lengths)[:, None]
+    )
 
     n, n_spare = len(weights), len(weights) - rank
     chi2, variance = best.value / n_spare if n_spare > 0 else np.nan, 1.0
@@ -121,8 +127,10 @@ def _inverse(jacobian: Array, free: Array, least: float, doubts: Array) -> tuple
     directions = free @ axes.T
     floors = np.maximum(least, np.linalg.norm(doubts.T @ directions, axis=0))
     is_seen = sizes > floors
+    # A null direction of fitted slopes leaks into the other parameters by more than its own error.
+    blur = np.maximum(floors, _UNMEASURED * bool(doubts.size))
     root = directions[:, is_seen] / sizes[is_seen]
-    unseen = np.square(directions[:, ~is_seen] / floors[~is_seen]).sum(axis=1)
+    unseen = np.square(directions[:, ~is_seen] / blur[~is_seen]).sum(axis=1)
     is_undetermined = unseen > _INVOLVED * np.maximum(np.square(root).sum(axis=1), 1)
     return root @ root.T, is_undetermined, int(is_seen.sum())
 
@@ -151,7 +159,9 @@ def _slopes(centre: Evaluation, run: Run) -> tuple[Slopes | None, bool]:
         return None, False
     is_given = centre.residual_jacobian is not None
     witnesses = (e for e in beyond(_NEAR) if e.residual_jacobian is not None or not is_given)
-    shares = (mismatch(centre, slopes.jacobian, e, task.origin) for e in witnesses if e.kind == "local")
+    shares = (
+        mismatch(centre, slopes.jacobian, e, task.origin) for e in witnesses if e.kind == "local"
+    )
     # Fitted slopes may suit one of their own points by chance.
     tested = islice((share for share in shares if share is not None), 1 if is_given else _N_TESTS)
     if max(tested, default=0.0) <= _ROUGH:

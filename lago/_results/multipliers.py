@@ -29,13 +29,15 @@ def multipliers_at(point: Evaluation, report: Report | None, run: Run) -> tuple[
     room = np.array([point.outputs - limits.low, limits.high - point.outputs])
     is_at, multipliers = room <= reach + limits.tolerance, np.zeros(len(limits.low))
 
-    unknown, slope = is_at.any(axis=0), None if run.is_gradient_wrong else point.gradient
+    unknown, slope = is_at[0] | is_at[1], None if run.is_gradient_wrong else point.gradient
     if report is not None and report.pull is not None:
         multipliers[n:], unknown[n:], slope = report.multipliers, False, report.pull
     if slope is None or np.isnan(normals[unknown]).any():
         multipliers[unknown] = np.nan
     else:
-        found = _balanced(slope * sides * task.continuous, normals[unknown], is_at[:, unknown], point, task)
+        found = _balanced(
+            slope * sides * task.continuous, normals[unknown], is_at[:, unknown], point, task
+        )
         multipliers[unknown] = found
     if point.gradient is None or task.has_probes or run.is_gradient_wrong:
         # No evaluation has left a linear equality, so none tells what that would gain.
@@ -44,7 +46,7 @@ def multipliers_at(point: Evaluation, report: Report | None, run: Run) -> tuple[
 
 
 def _balanced(slope: Array, normals: Array, is_at: Mask, point: Evaluation, task: Task) -> Array:
-    """The multipliers that cancel a slope best, with the help of the bounds that the point is on."""
+    """The multipliers that cancel a slope best, together with the bounds that the point is on."""
     on_bound = np.array([point.x, 1 - point.x]) <= ACTIVE * scales_at(point.x - task.origin, task)
     lengths = np.where((lengths := lengths_of(normals)) > 0, lengths, 1.0)
     every = np.vstack([normals / lengths[:, None], np.eye(task.n_dims)])

@@ -19,7 +19,7 @@ def printed(result: Any) -> str:
     lines["cost"] = f"{result.cost:g} ({result.nfev} values, {result.njev} gradients)"
     counts = ", ".join(f"{n} {kind}" for kind, n in Counter(result.step_kinds).items())
     lines["steps"] = (counts or "none") + f"; {len(result.failures)} failed" * bool(result.failures)
-    return "\n".join(f"{name:>11}: {text}" for name, text in lines.items() if text != "")
+    return "\n".join(f"{name:>11}: {text}" for name, text in lines.items() if str(text))
 
 
 def _first_of(entries: list[str]) -> str:
@@ -30,7 +30,9 @@ def _first_of(entries: list[str]) -> str:
 def _of_fit(result: Any) -> dict[str, str]:
     names = [each.name or f"x[{i}]" for i, each in enumerate(result.space.dimensions)]
     errors, width = result.standard_errors, max(map(len, names))
-    rows = [f"{n:<{width}} = {_with_error(*p)}" for n, *p in zip(names, result.x, errors, strict=True)]
+    rows = [
+        f"{n:<{width}} = {_with_error(*p)}" for n, *p in zip(names, result.x, errors, strict=True)
+    ]
     with np.errstate(all="ignore"):
         correlations = np.nan_to_num(result.covariance / errors / errors[:, None])
     pairs = sorted(combinations(range(len(names)), 2), key=lambda pair: -abs(correlations[pair]))

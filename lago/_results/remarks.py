@@ -18,7 +18,7 @@ def shortfall(run: Run, call_numbers: list[int]) -> str:
     """Why the best point is not known to be a minimum. `call_numbers` count from 1, with probes."""
     if not run.starts:
         return ""
-    live = (lane.track for lane in run.lanes if not (lane.region and lane.region.ended))
+    live = (lane.track for lane in run.lanes if lane.is_going)
     if run.best not in run.refined or any(run.best in t.path + t.trials for t in live):
         # With noise the lowest value is mostly luck, and no descent would mend that.
         exact = run.task.noise is None

@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.EXHAUSTED: "The space is exhausted: no allowed point is left to evaluate.",
     Status.CONVERGED: "The local search has converged, and the selector explores no further.",
     Status.UNBOUNDED: "The objective falls without end, as far as it was followed.",
-    Status.MISS_CHANCE: "Stopped: the chance of having missed a lower minimum is within `miss_chance`.",
+    Status.MISS_CHANCE: "Stopped: the chance of a lower minimum is within `miss_chance`.",
     Status.ALL_FAILED: "Every evaluation failed.",
 }
 _ONE_DESCENT = "Stopped after one descent, as `miss_chance=1` asks."

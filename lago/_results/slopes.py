@@ -1,14 +1,18 @@
 """The slopes of a fit's residuals at its best point, and how well the points nearby follow them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from attrs import evolve
 
 from lago._core.frame import Frame
-from lago._core.precision import position_of, scales_at
+from lago._core.precision import lengths_of, position_of, scales_at
 from lago._core.records import EPSILON, Array, Evaluation, Task
 from lago.local._models.residuals import fit_model, n_points
+
+# Slopes whose errors are below this share of them need no second fit.
+_FINE = 1e-6
 
 
 class Slopes(NamedTuple):
@@ -30,6 +34,25 @@ def slopes_at(
     n_fixed = task.limits.n_linear if task.limits else 0
     if len(others) < max(task.continuous.sum() - n_fixed, 1):
         return None
+    found = _fitted(centre, others, frame, task, noise)
+    if found.errors is None or not task.continuous.all() or found.errors.shape[1] < task.n_dims:
+        return found
+    if (lengths_of(found.errors) <= _FINE * lengths_of(found.jacobian.T)).all():
+        return found
+    # A descent's points lie along its valley, so try again in the axes that they span.
+    _, sizes, axes = np.linalg.svd(frame.offsets(others, centre) / frame.scale, full_matrices=False)
+    turn, cube = axes.T / sizes / frame.scale[:, None], Frame(np.ones(len(sizes)), 0 * sizes)
+    turned = [evolve(e, position=frame.offsets([e], centre)[0] @ turn) for e in (centre, *others)]
+    jacobian, errors = _fitted(turned[0], turned[1:], cube, task, noise)
+    if errors is None or errors.shape != found.errors.shape:
+        return found
+    is_finer = np.linalg.slogdet(turn @ errors)[1] < np.linalg.slogdet(found.errors)[1]
+    return Slopes(jacobian @ turn.T, turn @ errors) if is_finer else found
+
+
+def _fitted(
+    centre: Evaluation, others: Sequence[Evaluation], frame: Frame, task: Task, noise: float
+) -> Slopes:
     model = fit_model(centre, others, frame, task, noise)
     errors = None if model.slope_errors is None else model.bend.metric @ model.slope_errors
     return Slopes(model.columns(np.zeros(task.n_dims))[1][:, :-1].T, errors)

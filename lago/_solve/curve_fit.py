@@ -18,8 +18,8 @@ from lago._solve.least_squares import lago_least_squares
 from lago._solve.parcels import add_note
 
 # The settings of SciPy's own solvers.
-_THEIRS = """diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver workers x_scale
-xtol"""
+_THEIRS = """diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver workers
+x_scale xtol"""
 # `ier` for a fit that has converged, and for one that has not.
 _FLAGS = {True: 1, False: 5}
 
@@ -151,7 +151,9 @@ def _check_outcome(result: Result) -> None:
         add_note(error, "The evaluations are in this exception's `lago_result`.")
         raise error
     if not np.isfinite(result.covariance).all():
-        warn_unused(f"Covariance of the parameters could not be estimated. {result.covariance_note}")
+        warn_unused(
+            f"Covariance of the parameters could not be estimated. {result.covariance_note}"
+        )
     elif result.covariance_note:
         warn_unused(result.covariance_note)
 

@@ -108,7 +108,7 @@ def lago_minimize(
             the default, a number, or an array with a number for each of its values. For a single
             constraint, that array may come bare.
         miss_chance: Stop once the estimated chance of having missed a lower minimum is this low:
-            0.01 by default. 1 stops after one descent, however it ends, and 0 never.
+            0.01 unless `tol` is given. 1 stops after one descent, however it ends, and 0 never.
     """
     as_given = dict(locals())  # Only for `result.specs`
     constraints = listed(constraints)

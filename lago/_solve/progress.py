@@ -25,9 +25,9 @@ class Progress:
         status = f"best {result.fun:.10g}"
         if "feasible" in result and not result.feasible.any():
             status += f", infeasible by {result.maxcv:.3g}"
-        status += f", miss chance {result.miss_chance:.2g}"
         if result.step_kinds:
             status += f", {result.step_kinds[-1]} step"
+        status += f", miss chance {result.miss_chance:.2g}"
         elapsed = time.monotonic() - self.started
         total = max(self.budget, result.cost)
         if self.bar is not None:

@@ -39,13 +39,19 @@ _OPEN = 1e30
 _CLOSE = 1e-4
 
 
-def _sides(limits: Any, size: int) -> _Array:
+def _scaler(meta: dict[str, Any]) -> Any:
+    return 1.0 if meta["total_scaler"] is None else meta["total_scaler"]
+
+
+def _sides(limits: Any, meta: dict[str, Any], size: int) -> _Array:
     low, high = limits.lower, limits.upper
     if limits.equals is not None:
         low = high = limits.equals
     sides = np.zeros((2, size))
     sides[0], sides[1] = -np.inf if low is None else low, np.inf if high is None else high
-    return np.where(np.abs(sides) >= _OPEN, np.copysign(np.inf, sides), sides)
+    # A negative scaler swaps the sides.
+    sides = np.where(np.abs(sides) >= _OPEN, np.copysign(np.inf, sides * _scaler(meta)), sides)
+    return np.where(np.ravel(_scaler(meta)) < 0, sides[::-1], sides)
 
 
 class LagoDriver(Driver):  # type: ignore[misc]
@@ -114,11 +120,19 @@ class LagoDriver(Driver):  # type: ignore[misc]
 
     def _optimizer(self) -> Optimizer:
         values, limits = self.get_design_var_values(), self._autoscaler.get_bounds_scaling
-        box = np.hstack([_sides(limits("design_var")[name], v.size) for name, v in values.items()])
+        box = np.hstack(
+            [
+                _sides(limits("design_var")[name], self._designvars[name], v.size)
+                for name, v in values.items()
+            ]
+        )
         start = np.clip(np.concatenate([np.ravel(v) for v in values.values()]), *box)
 
         sizes = {name: v.size for name, v in self.get_constraint_values().items()}
-        sides = {name: _sides(limits("constraint")[name], size) for name, size in sizes.items()}
+        sides = {
+            name: _sides(limits("constraint")[name], self._cons[name], size)
+            for name, size in sizes.items()
+        }
         planes = self._planes(start)
         self._nonlinear = {name: size for name, size in sizes.items() if name not in planes}
         constraints = [
@@ -130,7 +144,7 @@ class LagoDriver(Driver):  # type: ignore[misc]
         given = {name: self.options[name] for name in _OPTIONS if self.options[name] is not None}
         if self.options["gradients"]:
             given |= {"jac": "on-request", "gradient_cost": 0.0}
-        usual = {"n_calls": 200 + 20 * len(start), "jac": False}
+        usual: dict[str, Any] = {"n_calls": 200 + 20 * len(start), "jac": False}
         return Optimizer(Bounds(*box), x0=start, constraints=constraints, **(usual | given))
 
     def _planes(self, start: _Array) -> dict[str, tuple[_Array, _Array]]:
@@ -167,7 +181,7 @@ class LagoDriver(Driver):  # type: ignore[misc]
         model, self._at = self._problem().model, None
         self._vectors["design_var"].set_data(np.array(x), driver_scaling=True)
         self._set_design_vars(driver_scaling=True)
-        error = None
+        error: Exception | None = None
         with RecordingDebugging(self._get_name(), self.iter_count, self):
             self.iter_count += 1
             try:
@@ -207,15 +221,17 @@ class LagoDriver(Driver):  # type: ignore[misc]
         """The objective's gradient, then each nonlinear constraint's Jacobian."""
         if self._total_jac is None:
             self._problem().get_total_coloring(self._coloring_info, run_model=False)
-        totals = self._compute_totals([*self._objs, *self._nonlinear], list(self._designvars), "array")
+        totals = self._compute_totals(
+            [*self._objs, *self._nonlinear], list(self._designvars), "array"
+        )
         return np.split(totals.copy(), np.cumsum([1, *self._nonlinear.values()])[:-1])
 
     def _report(self, result: Result) -> None:
-        def scaler(meta: dict[str, Any]) -> Any:
-            return 1.0 if meta["total_scaler"] is None else meta["total_scaler"]
-
-        (objective,), pairs = self._objs.values(), zip(self._cons.items(), result.multipliers, strict=True)
-        self.multipliers = {name: each * scaler(meta) / scaler(objective) for (name, meta), each in pairs}
+        (objective,) = self._objs.values()
+        self.multipliers = {
+            name: each * _scaler(meta) / _scaler(objective)
+            for (name, meta), each in zip(self._cons.items(), result.multipliers, strict=True)
+        }
         if self.options["disp"]:
             text = repr(result)
             for i, name in enumerate(self._cons):

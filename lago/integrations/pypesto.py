@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds
 
 from lago import Result, lago_least_squares, lago_minimize
-from lago._core.checks import MAX_EVALUATIONS
 from lago._core.extras import needs_extra
 
 with needs_extra("pypesto"):
@@ -124,8 +123,10 @@ class LagoOptimizer(Optimizer):  # type: ignore[misc]
         optimize_options: Any = None,
     ) -> Any:
         simulations, box = _Simulations(problem.objective), Bounds(problem.lb, problem.ub)
-        start = np.clip(x0, box.lb, box.ub) if x0 is not None and self.check_x0_support(x0) else None
-        budget = min(_CALLS_PER_PARAMETER * problem.dim, MAX_EVALUATIONS)
+        start = (
+            np.clip(x0, box.lb, box.ub) if x0 is not None and self.check_x0_support(x0) else None
+        )
+        budget = _CALLS_PER_PARAMETER * problem.dim
         options: dict[str, Any] = {"n_calls": budget, "x0": start} | self.options
         if path := options.get("checkpoint"):
             options["checkpoint"] = Path(path).with_stem(f"{Path(path).stem}-{id}")

@@ -1,7 +1,7 @@
 """What spare workers do for a descent: its probes side by side, other lengths of its step, and
 points around that step's end, from which the models learn several directions at once.
 """
-import os
+
 import numpy as np
 from attrs import evolve
 
@@ -18,7 +18,7 @@ from lago.local._steps.room import Room
 # The other radii to plan for, as multiples of the step's length.
 _LENGTHS = (3.0, 0.4)
 # How far around the step's end the points lie, as a share of the step: for slopes, and for values.
-_FOR_SLOPES, _FOR_VALUES = float(os.environ.get("HS", 0.05)), float(os.environ.get("HV", 0.3))
+_FOR_SLOPES, _FOR_VALUES = 0.05, 0.3
 # A step that promises less than this many tolerances is one of the last, and needs no help.
 _NEARLY_DONE = 1e3
 
@@ -95,7 +95,9 @@ def update(
             region = _informed(region, before, trial, points, task, how)
             moved = region.with_centre(best) if move.gain > 0 else region
             return _descent.settled(moved, task, how)
-        best = min(points, key=lambda point: region.frame.length(region.step_to(point)), default=trial)
+        best = min(
+            points, key=lambda point: region.frame.length(region.step_to(point)), default=trial
+        )
         best = best if region.move_to(best).promise > 0 else trial
     rest = [point for point in points if point is not best]
     return _descent.update(

@@ -1,7 +1,6 @@
 """The size and shape of the region, after a step and after a failed evaluation."""
 
-import numpy as np,os
-SC=float(os.environ.get("SC",.5))
+import numpy as np
 from attrs import evolve
 
 from lago._core.records import Array, Evaluation, Task
@@ -16,6 +15,7 @@ _MAX_MISFIT, _MAX_STRETCH = 100, 10
 # A fit's extents follow this power of the Jacobian's columns, between a ball in the box (0) and
 # Moré's scaling (1), and take no column to be shorter than this share of the longest.
 _SCALING, _SHORTEST_COLUMN = 0.75, 1e-3
+_SCALING_OF_BOX = 0.5
 # Fewer failures in a descent may be mere overshoots. As many more beside the last make an edge.
 _EDGE_FAILURES = 4
 # At an edge, the region shrinks after this many failures in a row for each variable.
@@ -39,7 +39,13 @@ def resized(
         if (sides > 2 * region.sides).any():
             extents = radius * region.frame.scale * sides / region.sides
             return with_extents(evolve(region, sides=sides), extents, task)
-    if ratio < POOR or region.models.residuals or region.frame.corner or len(region.limits.low) or region.is_sliding:
+    if (
+        ratio < POOR
+        or region.models.residuals
+        or region.frame.corner
+        or len(region.limits.low)
+        or region.is_sliding
+    ):
         return evolve(region, radius=min(radius, _max_radius(region, task)))
     # Longer along the coordinates whose curvature is far the lowest.
     extents = radius * region.frame.scale * task.continuous
@@ -109,7 +115,9 @@ def shaped_by(region: DescentRegion, columns: Array, task: Task) -> DescentRegio
     columns, extents = columns * sides, region.radius * region.frame.scale
     if not 0 < columns.max() < np.inf:
         return region
-    shape = sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** (SC if region.frame.corner else _SCALING)
+    shape = sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** (
+        _SCALING_OF_BOX if region.frame.corner else _SCALING
+    )
     # An axis that the cube cuts short must not hold the others back.
     is_cut = extents > max(0.99 * _max_radius(region, task), extents[task.continuous].min())
     same_volume = np.exp(np.log(extents / shape)[task.continuous & ~is_cut].mean())

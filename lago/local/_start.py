@@ -1,7 +1,6 @@
 """A new region: its radius and its first Hessian, from the surrogate and from the run."""
 
-import math,os
-BOX=int(os.environ.get("BOX",1))
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -60,13 +59,11 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
     is_wide = bool((scales_at(region.frame.position(centre), task) < 1)[task.continuous].any())
     if how.uses_limits:
         region = evolve(region, radius=side * (radius if run.spread else _blind_radius(task)))
-    elif is_fit:
+    elif (is_idle := _has_idle_variable(region, task, how)) or is_fit:
         radius = side * half_diagonal(task) * _FIT_RADIUS[how.uses_gradients]
-        region = evolve(region, radius=_short_of_better(radius, centre, run))
-        region = _boxed(region, task) if how.uses_gradients and BOX and _has_idle_parameter(region, task) else region
-    elif how.uses_hessian and centre.hessian is not None and how.guard_curvature and BOX:
-        radius = side * half_diagonal(task) * _FIT_RADIUS[True]
-        region = _boxed(evolve(region, radius=_short_of_better(radius, centre, run)), task)
+        # In a ball the steepest variables take up the whole step. In a box each has its own room.
+        frame = evolve(region.frame, corner=is_idle * float(task.continuous.sum()) ** 0.5)
+        region = evolve(region, frame=frame, radius=_short_of_better(radius, centre, run))
     elif not how.uses_gradients:
         hessian = first_hessian(posterior, centre.x, task) * (not is_wide)
         radius = _GUESS_RADIUS * half_diagonal(task) if region.is_alone else radius / 2
@@ -90,17 +87,17 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
     return settled(region, task, how)
 
 
-def _has_idle_parameter(region: DescentRegion, task: Task) -> bool:
-    """Whether one would barely change the residuals over its whole range, at its slopes here."""
-    jacobian, residuals = region.centre.residual_jacobian, region.centre.residuals
-    if jacobian is None or residuals is None:
+def _has_idle_variable(region: DescentRegion, task: Task, how: Settings) -> bool:
+    """Whether one would barely matter over its whole range, by a Jacobian or a Hessian."""
+    centre, most = region.centre, np.inf
+    if how.uses_residuals and how.uses_gradients and centre.residual_jacobian is not None:
+        slopes, most = np.linalg.norm(centre.residual_jacobian, axis=0), centre.value**0.5
+    elif how.uses_hessian and how.guard_curvature and centre.hessian is not None:
+        slopes = np.sqrt(np.abs(centre.hessian.diagonal()))
+    else:
         return False
-    changes = np.linalg.norm(jacobian, axis=0) * region.sides
-    return bool((changes < _IDLE * min(np.linalg.norm(residuals), changes.max()))[task.continuous].any())
-
-
-def _boxed(region: DescentRegion, task: Task) -> DescentRegion:
-    return evolve(region, frame=evolve(region.frame, corner=float(task.continuous.sum()) ** float(os.environ.get("CE",.5))))
+    changes = (slopes * region.sides)[task.continuous]
+    return bool(changes.min() < _IDLE * min(most, changes.max()))
 
 
 def bare_region(centre: Evaluation, task: Task, how: Settings) -> DescentRegion:

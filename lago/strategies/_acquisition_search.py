@@ -21,7 +21,6 @@ from lago.strategies._restarts import trusts_descents_alone
 
 # EI keeps one step in this many, in case a gain that looks negligible is not.
 _EI_TURN = 4
-import os; NOEI=int(os.environ.get("NOEI",0))
 # With noise it keeps more, since no descent follows and repeats are what refines the minimum.
 _NOISY_EI_TURN = 2
 # The steps from each good point, where a constraint refuses most other candidates.
@@ -106,7 +105,7 @@ class AcquisitionSearch(GlobalProposer):
 
     def _hops(self, run: Run) -> bool:
         """A model that knows nothing cannot rank points, but a descent from one can."""
-        is_turn = run.region is not None and ((len(run.history) + len(run.pending)) % _EI_TURN > 0 or (NOEI and run.task.loss is None))
+        is_turn = run.region is not None and (len(run.history) + len(run.pending)) % _EI_TURN > 0
         is_due = (is_turn and trusts_descents_alone(run)) or is_lifeless(run, run.best)
         return self._may_leave_ei and is_due
 

@@ -4,16 +4,18 @@ from attrs import field, frozen
 
 from lago._core.checks import number
 from lago._core.interfaces import Selector
-from lago._core.outlook import is_slow
+from lago._core.outlook import is_at_rest, is_slow
 from lago._core.records import Proposal
 from lago._core.run import Run
-from lago.strategies._plateaus import best_start, is_lifeless
+from lago.strategies._plateaus import best_start, idle_at_best, is_lifeless
 from lago.strategies._restarts import cannot_win, has_room, has_stalled, next_start
 
 # A descent keeps the turn until this many of its steps in a row have gone badly.
 _MAX_FAILURES = 12
 # The last of the budget, in local steps, goes to an unfinished region.
 _RESERVE_STEPS = 10
+# A descent that is stuck or slow is held to this share of the calls.
+_SLOW_SHARE = 1 / 3
 
 
 @frozen(kw_only=True)
@@ -27,7 +29,8 @@ class GammaSelector(Selector):
             Turn it off to let γ decide every step.
         other_basins: When global steps stall, descend from a good point far from any better
             one. That descent loses the turn once it cannot win. Where descents are cheap and
-            `run.is_blind`, a single global step may lie between two of them.
+            `run.is_blind`, a single global step may lie between two of them. With `persist`, the
+            descents stay alive side by side, and one that is slow gives way to others.
     """
 
     gamma: float = field(default=1.0, validator=number())
@@ -51,11 +54,17 @@ class GammaSelector(Selector):
     def explores(self, run: Run) -> bool:
         if not self.persist or run.local is None or run.region is None or cannot_win(run):
             return True
-        is_stuck = run.region.failures >= _MAX_FAILURES and _may_wait(run, self.keeps_descents)
-        return is_stuck or self._gives_way(run)
+        reserve = _RESERVE_STEPS * (1 + run.task.gradient_cost)
+        is_stuck = run.region.failures >= _MAX_FAILURES and run.budget_left > reserve
+        is_owed = self.keeps_descents and 0 < _share_of(run) < _SLOW_SHARE
+        return (is_stuck and not is_owed) or self._gives_way(run)
 
     def _gives_way(self, run: Run) -> bool:
-        return self.keeps_descents and is_slow(run) and _may_wait(run, True)
+        """The last digits on a plateau are dear, and a better minimum is likely to lie off it."""
+        if not self.keeps_descents or (share := _share_of(run)) < _SLOW_SHARE:
+            return False
+        can_wait = run.budget_left > 2 * share * run.history.costs.sum()
+        return bool(can_wait and (is_slow(run) or (is_at_rest(run) and idle_at_best(run).any())))
 
     def next_centre(self, run: Run) -> int | None:
         best = best_start(run) if self.other_basins else run.best
@@ -73,10 +82,7 @@ class GammaSelector(Selector):
         return next_start(run) if is_due else None
 
 
-def _may_wait(run: Run, shares_time: bool) -> bool:
-    """A descent waits while it has had over a third of the calls, but not at the end of the budget."""
-    costs, reserve = run.history.costs, _RESERVE_STEPS * (1 + run.task.gradient_cost)
-    if not shares_time:
-        return run.budget_left > reserve
-    own = costs[list(run.track.trials)].sum()
-    return bool(3 * own > costs.sum() and run.budget_left > max(reserve, 2 * own))
+def _share_of(run: Run) -> float:
+    """What the descent has had of all that is spent."""
+    costs = run.history.costs
+    return float(costs[list(run.track.trials)].sum() / costs.sum())

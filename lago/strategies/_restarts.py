@@ -12,11 +12,11 @@ from lago.strategies._plateaus import idle_at_best, is_lifeless
 _IDLE_SHARE = 0.3
 # Under constraints a global step seldom beats a minimum on their edge, and this stands for those.
 _CONSTRAINED_IDLE = 3
-import os
-_GLOBAL_SHARE = float(os.environ.get("GS", 0.25))
+# With many workers, global steps keep this share of them, if the surrogate has full insight.
+_GLOBAL_SHARE = 0.25
 _SHORT_DESCENT = 10  # Steps
-# Every so many starts, only the very best points count: the better basin may be a ripple away.
-_GREEDY_START = 3
+# Under constraints, every so many starts are as far from the others as can be.
+_FAR_START = 3
 # The fewest and the most points that count as good.
 _N_GOOD = (3, 40)
 
@@ -26,7 +26,9 @@ def trusts_descents_alone(run: Run) -> bool:
     task = run.task
     is_cheap = task.loss is not None or 2 * task.gradient_cost < task.continuous.sum()
     is_plain = task.noise is None and task.limits is None
-    return bool(is_cheap and is_plain and (run.is_blind or is_lifeless(run, run.best) or idle_at_best(run).any()))
+    if not (is_cheap and is_plain):
+        return False
+    return bool(run.is_blind or is_lifeless(run, run.best) or idle_at_best(run).any())
 
 
 def cannot_win(run: Run) -> bool:
@@ -50,9 +52,9 @@ def cannot_win(run: Run) -> bool:
 def has_room(run: Run) -> bool:
     """Whether global steps have their share of the workers, so that a free one may descend."""
     n_global = sum(step.index is None and step.kind != "local" for step in run.pending)
-    share = 0 if trusts_descents_alone(run) else _GLOBAL_SHARE
-    is_affordable = run.budget_left >= _SHORT_DESCENT * (1 + run.task.gradient_cost) * len(run.regions)
-    return n_global >= share * len(run.pending) and is_affordable
+    needed = _SHORT_DESCENT * (1 + run.task.gradient_cost) * len(run.regions)
+    has_share = n_global >= _GLOBAL_SHARE * run.insight**2 * len(run.pending)
+    return has_share and run.budget_left >= needed
 
 
 def has_stalled(run: Run) -> bool:
@@ -60,36 +62,32 @@ def has_stalled(run: Run) -> bool:
     task, since = run.task, slice(run.latest_start, None)
     descent = task.gradient_cost + run.history.costs[list(run.track.trials)].sum()
     idle = run.history.costs[since] @ ~run.history.is_local[since]
-    # A surrogate that is sure of having found the minimum is on its way to the early stop.
-    price = task.n_dims if run.quiet_steps else 1 if task.loss else 1 + task.gradient_cost
+    price = 1 if task.loss else 1 + task.gradient_cost
     least = _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims)
     patience, needed = max(least, _IDLE_SHARE * descent), 2 * descent
     if trusts_descents_alone(run):
-        patience = max(1, 2 * run.insight * patience * run.is_blind * (task.loss is not None or not int(os.environ.get("P1",0))))
+        patience = max(1, 2 * run.insight * patience * run.is_blind)
         # Even a part of a descent is then worth more than global steps.
         needed = min(needed, _SHORT_DESCENT * (1 + task.gradient_cost))
-    return idle >= patience and run.budget_left >= needed
+    return bool(idle >= patience and run.budget_left >= needed)
 
 
 def next_start(run: Run) -> int | None:
     unseen = [i for i in np.argsort(run.merits).tolist() if i not in run.refined]
     unseen = [i for i in unseen if not (run.history[i].failed or is_lifeless(run, i))]
     if trusts_descents_alone(run):
-        # Where it knows nothing, EI goes to the corners, which are far higher than any design point.
-        highest = run.values[: run.n_initial].max(initial=-np.inf) if run.task.loss is None and int(os.environ.get("HI",0)) else np.inf
-        return max(unseen) if unseen and (run.pending or run.values[max(unseen)] <= highest) else None
+        return max(unseen, default=None)
     return _loneliest_good_point(run, unseen)
 
 
 def _loneliest_good_point(run: Run, unseen: list[int]) -> int | None:
     """Nearest-better clustering: a point far from all better ones is likely in its own basin."""
     values = run.merits
-    if run.task.limits and unseen and len(run.starts) % _GREEDY_START == 2:
+    if run.task.limits and unseen and len(run.starts) % _FAR_START == 2:
         # Merit mostly tells how near a point is to the limits, not how good its basin is.
         visited = run.points[sorted(run.refined)]
         return unseen[int(cdist(run.points[unseen], visited).min(axis=1).argmax())]
-    is_greedy = len(run.starts) % _GREEDY_START == 0
-    good = unseen[: np.clip(0 if is_greedy else len(unseen) // 2, *_N_GOOD)]
+    good = unseen[: np.clip(len(unseen) // 2, *_N_GOOD)]
     distances = cdist(run.points[good], run.points)
     gaps = np.where(values < values[good, None], distances, np.inf).min(axis=1)
     scores = np.where(gaps < np.inf, gaps / np.sqrt(np.arange(1, len(good) + 1)), -1.0)

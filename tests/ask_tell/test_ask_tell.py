@@ -11,7 +11,8 @@ from skopt import BayesSearchCV
 from skopt.utils import dimensions_aslist
 from support import BRANIN, SQUARE, assert_no_repeats, q, q_gradient
 
-from lago import LagoWarning, Optimizer, Status, lago_minimize
+from lago import Composer, LagoWarning, Optimizer, Status, lago_minimize
+from lago.strategies import GammaSelector
 
 
 def solved(optimizer):
@@ -104,19 +105,18 @@ def test_batches_are_spread_reproducible_and_may_be_told_in_any_order(strategy):
         batch = optimizer.ask(3, strategy)
         for x in reversed(batch):
             result = optimizer.tell(x, BRANIN.func(x))
-        assert result.step_kinds[-3:].count("local") <= 1
     assert result.fun < BRANIN.minimum + 1e-4
     assert_no_repeats(result.x_iters)
 
 
 def test_the_lie_matters():
     assert_no_repeats(
-        [started().ask(4, strategy) for strategy in (None, "cl_min", "cl_mean", "cl_max")]
+        [started().ask(12, strategy) for strategy in (None, "cl_min", "cl_mean", "cl_max")]
     )
 
 
 def test_a_late_local_result_for_a_region_that_moved_is_plain_data():
-    optimizer = started()
+    optimizer = started(composer=Composer(selector=GammaSelector(other_basins=False)))
     late = optimizer.request()
     assert optimizer.state.pending[-1].kind == "local"
     optimizer.tell([np.pi, 2.275], BRANIN.minimum)

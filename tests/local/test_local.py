@@ -136,7 +136,7 @@ def test_the_correction_is_the_regression_on_monomials_with_true_derivatives(d, 
     centre, *others = map(evaluate, rng.random((3 if d < 3 else 5, d)))
     others[0], H = evolve(others[0], gradient=None), H @ H / np.abs(H).max() ** 2 + np.eye(d)
     triples = [(e.x, e.value, e.gradient) for e in others]
-    expected = correction(centre.x, centre.value, centre.gradient, H, triples)
+    expected = correction(centre.x, centre.value, centre.gradient, H, triples, [])
 
     def scaled(e):
         return Evaluation(e.x, scale * e.value, None if e.gradient is None else scale * e.gradient)

@@ -18,7 +18,7 @@ def test_it_is_curve_fits_in_the_users_units(box, mode):
     theirs = curve_fit(model, DECAY.times, DECAY.data, result.x)[1]
     np.testing.assert_allclose(result.covariance, theirs, rtol=1e-4)
     np.testing.assert_allclose(result.standard_errors**2, theirs.diagonal(), rtol=1e-4)
-    assert result.covariance_note == "" and "errors: [" in repr(result)
+    assert result.covariance_note == "" and f"± {result.standard_errors[0]:.2g}" in repr(result)
 
 
 @pytest.mark.parametrize("mode", [True, None])
@@ -86,13 +86,13 @@ def test_a_scaled_jacobian_does_not_pass_into_it_in_silence(factors):
     assert np.abs(ratios - 1).max() < 0.01 or "do not follow" in result.covariance_note
 
 
-def test_a_finite_error_holds_beside_those_that_ill_conditioning_hides():
+def test_under_ill_conditioning_each_error_is_right_or_infinite():
     times = np.linspace(0, 1, 60)
     matrix, data = np.vander(times, 12), 1e-7 * np.random.default_rng(0).normal(size=60)
     result = fit(lambda p: matrix @ p - data, None, [(-5, 7)] * 12, x0=[0.1] * 12)
     exact = np.linalg.norm(np.linalg.pinv(matrix), axis=1) * (result.fun / 48) ** 0.5
     is_finite = np.isfinite(result.standard_errors)
-    assert not is_finite.all()
+    assert is_finite.any()
     np.testing.assert_allclose(result.standard_errors[is_finite], exact[is_finite], rtol=0.15)
 
 

@@ -40,12 +40,11 @@ def solve(problem, **options):
 @pytest.mark.parametrize("preset", ["default", "paper", "paper-grad"])
 def test_each_preset_finds_the_best_of_three_near_equal_basins_and_stops(preset):
     problem = PROBLEMS["perturbed-branin"]
-    # The default's long patience starts anew at any doubt, so its cost has a heavy tail.
     seeds = range(3 if preset == "default" else 1)
     results = [solve(problem, composer=preset, n_calls=420, random_state=seed) for seed in seeds]
     for result in results:
         assert result.fun - problem.minimum < 1e-12
-        assert result.status == Status.TOLERANCE and "tol" in result.message
+        assert ("`miss_chance`" if preset == "default" else "`tol`") in result.message
     assert np.median([result.cost for result in results]) < 250
 
 
@@ -95,7 +94,7 @@ def test_rescaling_changes_nothing_beyond_rounding(factor, offset, stretch):
     )
     np.testing.assert_allclose(scaled.x_iters[:12] / scales, plain.x_iters[:12], atol=1e-4)
     np.testing.assert_allclose(scaled.x / scales, plain.x, atol=1e-5)
-    assert scaled.status == plain.status == Status.TOLERANCE
+    assert scaled.status == plain.status == Status.MISS_CHANCE
 
 
 def test_tol_trades_cost_for_accuracy_and_zero_spends_everything():
@@ -148,7 +147,7 @@ def test_under_a_large_offset_a_gain_within_rounding_is_no_reason_to_go_on(last_
         jac=True,
         n_calls=70,
         random_state=0,
-        composer=Composer(global_proposer=Hopeful()),
+        composer=Composer(global_proposer=Hopeful(), miss_chance=0),
     )
     assert result.status == status
 

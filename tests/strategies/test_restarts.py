@@ -70,7 +70,8 @@ def test_further_descents_find_ripples_in_thirty_dimensions_sooner_than_restarts
 
 def test_one_kind_of_hop_stays_in_the_span_of_the_known_minima():
     run = explored("hidden-ripples-30", 100)
-    ways = np.vstack([run.points[list(run.ends)], run.region.centre.x]) - run.points[run.best]
+    ends = [*run.ends, *(lane.track.path[-1] for lane in run.lanes)]
+    ways = run.points[ends] - run.points[run.best]
     ranks = []
     for n_starts in (3, 4, 5):
         points = hops(evolve(run, starts=(0,) * n_starts), np.random.default_rng(0))

@@ -33,11 +33,16 @@ def mdao(names: list[str] | None) -> str:
 
     rows, ratios = [], []
     for name in names or MODELS:
-        drivers = LagoDriver(miss_chance=1), ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-9, maxiter=1000)
+        drivers = (
+            LagoDriver(miss_chance=1),
+            ScipyOptimizeDriver(optimizer="SLSQP", tol=1e-9, maxiter=1000),
+        )
         with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
             both = [_solved(MODELS[name], driver) for driver in drivers]
         ratios.append(both[0][0] / both[1][0])
-        cells = [(f"{n} ({m})", f"{value:.8g}" + " (failed)" * (not ok)) for n, m, value, ok in both]
+        cells = [
+            (f"{n} ({m})", f"{value:.8g}" + " (failed)" * (not ok)) for n, m, value, ok in both
+        ]
         rows.append([name, *cells[0], *cells[1], f"{ratios[-1]:.2f}"])
     rows.append(["geometric mean", *[""] * 4, f"{geometric_mean(ratios):.2f}"])
     heading = ["model", "LAGO: runs (derivatives)", "objective", "SLSQP", "objective", "ratio"]

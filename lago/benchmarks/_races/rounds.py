@@ -80,8 +80,10 @@ def without_gradient(seeds: Sequence[int], processes: int) -> str:
     rows, ratios = [], []
     with ProcessPoolExecutor(processes) as pool:
         for i, problem in enumerate(MIDDLING):
-            one, eight = (np.mean(_each(pool, _from_guess, [(i, s, n) for s in seeds])) for n in (1, 8))
-            ratios.append(eight / one)
+            one, eight = (
+                np.mean(_each(pool, _from_guess, [(i, s, n) for s in seeds])) for n in (1, 8)
+            )
+            ratios.append(float(eight / one))
             rows.append([problem.name, f"{one:.0f}", f"{eight:.0f}", f"{eight / one:.2f}"])
     rows.append(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}"])
     return table(["problem", "1 worker", "8 workers", "ratio"], rows)

@@ -15,7 +15,12 @@ from threadpoolctl import threadpool_limits
 
 from lago._core.extras import needs_extra
 from lago.benchmarks._problems import landscapes
-from lago.benchmarks._problems.catalogue import CONSTRAINED_GROUPS, FIT_GROUPS, GROUPS, problem_named
+from lago.benchmarks._problems.catalogue import (
+    CONSTRAINED_GROUPS,
+    FIT_GROUPS,
+    GROUPS,
+    problem_named,
+)
 from lago.benchmarks._problems.constraints import ConstrainedProblem
 from lago.benchmarks._problems.fits import FitProblem
 from lago.benchmarks._races.lockstep import error_at, in_rounds
@@ -101,7 +106,9 @@ def restarts(name: str) -> Array:
     has_gained = errors < np.column_stack([runs + np.inf, errors[:, :-1]]) - _RIGHT
     fruitless = numbers - np.maximum.accumulate(numbers * has_gained, axis=1)
     ends = [(fruitless >= k).argmax(axis=1) for k in range(1, _MAX_FRUITLESS + 1)]
-    return np.array([(costs[runs, end].mean(), (errors[runs, end] <= _RIGHT).mean()) for end in ends])
+    return np.array(
+        [(costs[runs, end].mean(), (errors[runs, end] <= _RIGHT).mean()) for end in ends]
+    )
 
 
 def _race(name: str, ours: Array, theirs: Array) -> list[str]:
@@ -142,7 +149,9 @@ def _draw(by_family: dict[str, Array], path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def stopping(chosen: dict[str, Family], seeds: Sequence[int], workers: int, plot: Path | None) -> str:
+def stopping(
+    chosen: dict[str, Family], seeds: Sequence[int], workers: int, plot: Path | None
+) -> str:
     by_family, races = {}, {}
     with ProcessPoolExecutor(workers) as pool:
         for label, family in chosen.items():
@@ -159,5 +168,11 @@ def stopping(chosen: dict[str, Family], seeds: Sequence[int], workers: int, plot
     lines = [_race(label, *pair) for label, pair in races.items()]
     if len(both := [races[label] for label in ("Constraints", "Fits") if label in races]) == 2:
         lines.append(_race("Both", *map(np.concatenate, zip(*both, strict=True))))
-    heading = ["family", "ours: right, calls", "fruitless starts", "restarts: right, calls", "ratio"]
+    heading = [
+        "family",
+        "ours: right, calls",
+        "fruitless starts",
+        "restarts: right, calls",
+        "ratio",
+    ]
     return f"{table(['family', 'runs', *map(str, LEVELS)], rows)}\n\n{table(heading, lines)}"

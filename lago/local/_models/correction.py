@@ -9,7 +9,7 @@ z is an offset from the centre along the c continuous coordinates, in a metric h
 cube's and the Hessian's. Each of the n points has a row for its value, and c rows for its slopes.
 """
 
-import math,os
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
@@ -110,8 +110,8 @@ def fit_correction(
     of_slopes = 16 * lengths**6
     remainder = np.append(lengths**8, np.repeat(of_slopes, span.shape[1]))[rows]
 
-    # The user's own Hessian needs no mending.
-    terms, within_span = (_DEGREES > 2) | (centre.hessian is None or bool(int(os.environ.get("QT",1)))), z @ span
+    # A given Hessian needs no mending, unless it lacks a part, as the Fisher information does.
+    terms, within_span = (_DEGREES > 2) | (not _is_whole(centre, others[0], steps[0])), z @ span
 
     @cache
     def covariances(reach: float) -> Array:
@@ -145,6 +145,17 @@ def fit_correction(
     by_slope[has_slopes] += size * other.weights if other else 0.0
     weights = weights_for(REACHES[choice[0]]) * terms
     return Correction(metric, z, weights, solution[: len(z)], by_slope, choice)
+
+
+def _is_whole(centre: Evaluation, other: Evaluation, step: Array) -> bool:
+    """Whether given Hessians account for the change in the gradient, as far as can be told."""
+    if centre.hessian is None or other.hessian is None or other.gradient is None:
+        return centre.hessian is not None
+    assert centre.gradient is not None
+    missed = other.gradient - centre.gradient - (centre.hessian + other.hessian) @ step / 2
+    return bool(
+        np.linalg.norm(missed) <= np.linalg.norm((other.hessian - centre.hessian) @ step) / 2
+    )
 
 
 def _least(loss: Callable[[Choice], float], start: Choice | None) -> Choice:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np,os
+import numpy as np
 from attrs import evolve
 
 from lago._core.frame import bends_in_ball, to_steps
@@ -23,7 +23,8 @@ N_NEAREST = 10
 _WILD, _WILD_UNDER_LIMITS = 1e6, 1e3
 # A constraint's norm falls to no less than this share of itself in one step.
 _NORM_DECAY = 0.5
-_LONG = float(os.environ.get("FAR",.1))
+# In a box-shaped region, as a share of the cube.
+_LONG_STEP = 0.1
 
 
 def learned(
@@ -61,14 +62,22 @@ def refreshed(region: DescentRegion, task: Task, how: Settings) -> DescentRegion
     slopes, hessians = np.where(is_fitted[:, None], old.slopes, given), old.hessians.copy()
 
     # Among plateaus and walls, points a long step away say nothing of the bend here.
-    is_roaming = frame.corner and not is_fitted[0] and any(m.length > _LONG for m in region.moves[-1:])
+    is_roaming = (
+        frame.corner and not is_fitted[0] and any(m.length > _LONG_STEP for m in region.moves[-1:])
+    )
     rows, residuals, correction = is_fitted.copy(), None, None
     if how.uses_residuals and centre.residuals is not None:
-        residuals = fit_model(centre, () if is_roaming and int(os.environ.get("RF",1)) else near, frame, task, old.noise[0], not is_fitted[0])
+        residuals = fit_model(
+            centre, () if is_roaming else near, frame, task, old.noise[0], not is_fitted[0]
+        )
         rows[0], (slopes[0], gauss, hessians[0]) = False, residuals.expansion(0 * centre.x)
     elif how.uses_hessian and centre.hessian is not None and not is_fitted[0]:
         hessians[0] = centre.hessian
-    if how.n_correcting and not is_roaming and not (old.noise[0] or old.is_doubted[0] or is_fitted[0]):
+    if (
+        how.n_correcting
+        and not is_roaming
+        and not (old.noise[0] or old.is_doubted[0] or is_fitted[0])
+    ):
         n, inherited = how.n_correcting, region.inherited
         known = frame.nearest(centre, near + inherited, n, task) if inherited else near[:n]
         data = hessians[0], known, task.continuous, frame, old.correction

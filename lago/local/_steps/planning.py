@@ -1,8 +1,6 @@
 """The models' best step in the region, and whether it is worth an evaluation."""
 
-import numpy as np,os
-TBB=float(os.environ.get("TB",.4))
-DAMP=float(os.environ.get("DAMP",1))
+import numpy as np
 from attrs import evolve
 
 from lago._core.precision import FINEST, vanishes
@@ -18,6 +16,7 @@ _CREDIBLE, _CREDIBLE_GROWTH = 1.5, 5
 # On a bound an amplitude or a rate often switches other parameters off. So a fit's step covers
 # only this share of the way to one, until it is within that share of the box.
 _TOWARDS_BOUND, _BESIDE_BOUND = 0.6, 0.02
+_TOWARDS_BOUND_IN_BOX = 0.4
 # Of each method on a fit's model, which stops once an iteration adds this share to the gain.
 _N_ITERATIONS, _NEGLIGIBLE, _N_DAMPINGS = 4, 1e-3, 8
 # Plans that promise no feasibility. By then even a radius that was far too small has grown.
@@ -66,16 +65,18 @@ def _newton(region: DescentRegion, gradient: Array, hessian: Array, at: Array, t
     if not (np.isfinite(slopes).all() and np.isfinite(bends).all()):
         return at
     room = np.array(frame.room(region.centre))
-    if region.models.residuals or frame.corner:
-        is_far = (np.abs(room) > _BESIDE_BOUND * region.sides) & ~task.open_sides
-        room *= np.where(is_far, TBB if frame.corner else _TOWARDS_BOUND, 1)
-    room = room / frame.scale
+    is_far = (np.abs(room) > _BESIDE_BOUND * region.sides) & ~task.open_sides
     if frame.corner:
+        # Coleman and Li's curvature takes each variable about the region's width downhill, however
+        # faint its slope, and vanishes at the minimum.
         width, slope = region.radius / frame.corner, region.gradient * frame.scale
-        ahead = np.where(slope > 0, *np.where(is_far, np.abs(room) / TBB, np.inf))
-        bends = bends + DAMP*np.diag(np.abs(slope) / np.minimum(ahead, width))
-        room = np.clip(room, -width, width)
-    lower, upper = room[:, free]
+        ahead = np.where(slope > 0, *np.where(is_far, np.abs(room) / frame.scale, np.inf))
+        bends = bends + np.diag(np.abs(slope) / np.minimum(ahead, width))
+        room *= np.where(is_far, _TOWARDS_BOUND_IN_BOX, 1)
+        room = np.clip(room, -width * frame.scale, width * frame.scale)
+    elif region.models.residuals:
+        room *= np.where(is_far, _TOWARDS_BOUND, 1)
+    lower, upper = (room / frame.scale)[:, free]
     z[free] = solve_in_box(slopes[free], bends[free][:, free], region.radius, lower, upper)
     return z * frame.scale
 
