@@ -71,7 +71,7 @@ def constraint_note(
         excess = limits.excess(point.outputs)
         worst = int((excess * (excess > limits.tolerance) / limits.scale).argmax())
         return f"The most violated is {named(worst)}, by {excess[worst]:.3g}."
-    if not len(active := np.flatnonzero(is_active).tolist()):
+    if not (active := [row for rows in owners for row in rows[is_active[rows]].tolist()]):
         return "None is active."
     more = f" and {len(active) - _N_NAMED} more" * (len(active) > _N_NAMED)
     return f"Active: {', '.join(map(named, active[:_N_NAMED]))}{more}."

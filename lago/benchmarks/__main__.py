@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Collection
 from pathlib import Path
 
 from attrs import evolve
@@ -38,6 +39,7 @@ from lago.benchmarks._races.peers import (
     GRADIENT_PEERS,
     PEERS,
 )
+from lago.benchmarks._races.petab import PEER_FOR, PETAB_TARGET
 from lago.benchmarks._races.reproduction import SECTIONS
 from lago.benchmarks._races.runner import TARGET, Job, Runner
 from lago.benchmarks._races.variants import ABLATIONS, composer_named
@@ -164,6 +166,10 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--group", choices=["tuning", "held-out"], default="held-out")
     driven = command("openmdao", "our driver against OpenMDAO's SciPy driver, until each stops")
     driven.add_argument("--models", nargs="+", help="by default all")
+    models = command("petab", "expected calls to calibrate PEtab's models", 8, stored=True)
+    models.add_argument("files", nargs="+", help="their YAML files")
+    models.add_argument("--derivatives", choices=list(PEER_FOR), default="fisher")
+    models.add_argument("--budget", type=_positive, default=30, help="per parameter")
     command("noise", "noisy objectives, against gp_minimize", 10)
     sleeping = command("parallel", "one worker against eight", 5)
     sleeping.add_argument("--seconds", type=float, default=1.0, help="the mean duration of a call")
@@ -225,6 +231,10 @@ def _report(options: argparse.Namespace) -> str:
     if options.command == "paper":
         return "\n\n".join(SECTIONS[name](runner, seeds) for name in options.sections)
     like = Job("", "", budget=getattr(options, "budget", 210))
+    if options.command == "petab":
+        like = evolve(like, gradient=options.derivatives, target=PETAB_TARGET)
+        results = race.with_all_seeds(runner, like, options.files, options.methods, seeds)
+        return f"{race.race(results, PETAB_TARGET)}\n\n{race.errors(results)}"
     if options.command == "early-stop":
         both = (
             race.collect(runner, evolve(like, tol=tol), options.problems, ["default"], seeds)
@@ -254,7 +264,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
     own_peers = {"constrained": [*CONSTRAINED_PEERS], "fits": [*FIT_PEERS], "airfoil": ["slsqp"]}
-    peers = own_peers.get(options.command, PEERS)
+    peers: Collection[str] = own_peers.get(options.command, PEERS)
     try:
         if options.command == "cutest":
             options.problems = cutest.chosen(options.problems)
@@ -269,6 +279,11 @@ def main(arguments: list[str] | None = None) -> None:
             options.problems = problem_names(options.problems, CONSTRAINED_GROUPS)
             rivals = ["cobyqa", "egobox"] if options.gradient == "none" else ["slsqp"]
             options.methods = options.methods or ["default", *rivals]
+        elif options.command == "petab":
+            options.methods = peers = ["default", PEER_FOR[options.derivatives]]
+            for problem in map(problem_named, options.files):
+                if options.derivatives == "residuals" and getattr(problem, "offset", None) is None:
+                    raise ValueError(f"{problem.name} has no residuals: it estimates its noise")
         elif options.command == "fits":
             options.problems = problem_names(options.problems, FIT_GROUPS)
             options.problems += [path for path in options.nist if problem_named(path)]

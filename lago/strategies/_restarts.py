@@ -14,6 +14,7 @@ _IDLE_SHARE = 0.3
 _CONSTRAINED_IDLE = 3
 # With many workers, global steps keep this share of them, if the surrogate has full insight.
 _GLOBAL_SHARE = 0.25
+_NEARLY_SURE = 0.1
 _SHORT_DESCENT = 10  # Steps
 # Under constraints, every so many starts are as far from the others as can be.
 _FAR_START = 3
@@ -69,6 +70,8 @@ def has_stalled(run: Run) -> bool:
         patience = max(1, 2 * run.insight * patience * run.is_blind)
         # Even a part of a descent is then worth more than global steps.
         needed = min(needed, _SHORT_DESCENT * (1 + task.gradient_cost))
+    # Only descents lower the chance of a miss much, and once it is low, that is all that is left.
+    patience *= 1 if run.miss_chance > _NEARLY_SURE else 1 / 4
     return bool(idle >= patience and run.budget_left >= needed)
 
 

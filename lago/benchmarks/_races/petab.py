@@ -13,6 +13,8 @@ from lago._core.extras import needs_extra
 from lago.benchmarks._problems.petab import PetabProblem
 from lago.benchmarks._races.meter import Meter
 
+# In the log-likelihood.
+PETAB_TARGET = 0.1
 # For each kind of derivatives, the peer.
 PEER_FOR = {"fisher": "fides", "residuals": "fides", "gradient": "l-bfgs-b"}
 

@@ -30,6 +30,18 @@ def collect(
     return {name: {method: next(groups) for method in methods} for name in problems}
 
 
+def with_all_seeds(
+    runner: Runner, like: Job, problems: list[str], methods: list[str], seeds: Sequence[int]
+) -> Results:
+    """As `collect`, but from 10-D up as well."""
+
+    def runs(name: str, method: str) -> list[Outcome]:
+        jobs = (evolve(like, method=method, problem=name, seed=seed) for seed in seeds)
+        return list(runner.run(jobs).values())
+
+    return {name: {method: runs(name, method) for method in methods} for name in problems}
+
+
 def _figure(number: float, digits: int = 0) -> str:
     return f"{number:.{digits}f}" if np.isfinite(number) else "–"
 
@@ -76,7 +88,7 @@ def against_each(results: Results, target: float) -> str:
 def errors(results: Results) -> str:
     """The median error at the end of the budget."""
     rows = [
-        [name, *(f"{median_error(runs):.1e}" for runs in by_method.values())]
+        [problem_named(name).name, *(f"{median_error(runs):.1e}" for runs in by_method.values())]
         for name, by_method in results.items()
     ]
     return table(["problem", *next(iter(results.values()))], rows)

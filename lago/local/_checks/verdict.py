@@ -26,6 +26,8 @@ _VALLEY = 100
 _TRIED = 5
 # As a share of the variables: a minimum this near, and of the same value, is the same.
 _SAME = 1e-6
+# A curvature this many times the models' shows that their axes mean nothing.
+_UNFORESEEN = 1e6
 
 
 def verdict(region: DescentRegion, task: Task, is_crawling: bool = False) -> Script[DescentRegion]:
@@ -96,6 +98,10 @@ def _surveyed(
     if found.is_flat.all() and axes.all() and not before.holds.any():
         return region.finished(Ending.ROUGH if region.report.noise else Ending.FLAT)
 
+    if n_left > 1 and _has_lost_axes(before, found):
+        plain = region.with_models(hessians=region.models.hessians * np.eye(task.n_dims))
+        return (yield from _surveyed(Footing(plain, task), axes, leaves, True, n_left - 1))
+
     # What was measured takes the models' place, and may change which limits hold.
     after, has_tried = Footing(adopted(before, found), task), _n_fruitless(region) > 0
     tolerance = after.tolerance * (_TRIED if has_tried else 1)
@@ -120,6 +126,20 @@ def _surveyed(
     if points and reading.lowest(after, points)[1] > after.tolerance:
         return _refuted(after, evolve(found, points=points), way)
     return reading.converged(after)
+
+
+def _has_lost_axes(footing: Footing, found: Survey) -> bool:
+    """Whether a steep variable, which the models took for flat, has cut several probes short.
+
+    Those then measure that one variable again and again, and nothing of the others.
+    """
+    z, matters = footing.in_ball(found.steps), footing.matters
+    measured = footing.weights[matters] @ found.bends[matters].diagonal(axis1=1, axis2=2)
+    is_cut = found.is_bent & (
+        measured > _UNFORESEEN * np.abs((z @ footing.hessian * z).sum(axis=1))
+    )
+    is_cut &= measured > footing.tolerance
+    return len(set(np.abs(z[is_cut]).argmax(axis=1))) < int(is_cut.sum())
 
 
 def _if_slopes_are_belied(footing: Footing, found: Survey) -> Script[DescentRegion | None]:
