@@ -17,7 +17,7 @@ _PRIOR_ODDS = 10.0
 # A surrogate that explains all it has seen still leaves this much room for what it has not.
 _HUMILITY = 0.25
 # These say nothing of where a start leads.
-_SILENT = (Ending.FLAT, Ending.ROUGH, Ending.NO_GRADIENT, Ending.LEFT)
+_SILENT = (Ending.FLAT, Ending.ROUGH, Ending.NO_GRADIENT, Ending.ABANDONED)
 
 
 def all_descents(run: Run) -> list[Descent]:
@@ -65,8 +65,11 @@ def _miss_chance(descents: list[Descent], run: Run) -> float:
 
 
 def _best_basin(descents: list[Descent], basins: Indices, run: Run) -> int:
-    """That of the best point, if it is feasible and a descent has ended there. Otherwise -1."""
-    if not run.descents or run.violations[best := run.best]:
+    """That of the best point, if it is feasible and a descent has ended there. Otherwise -1.
+
+    So it is before the design too: one descent from a guess says nothing of the rest of the box.
+    """
+    if not (run.descents and run.informed) or run.violations[best := run.best]:
         return -1
     pairs = list(zip(descents, basins.tolist(), strict=True))
     own = {basin for each, basin in pairs if best in each.track.path + each.track.trials}

@@ -60,7 +60,7 @@ def record_of(lane: Lane, run: Run) -> Descent | None:
     """Of a descent that has not ended, were it to be dropped now."""
     if lane.region is None or lane.region.ended:
         return None
-    report = Report(lane.track.outlook or Ending.LEFT)
+    report = Report(lane.track.outlook or Ending.ABANDONED)
     return Descent(lane.track.path[-1], len(run.history), report, lane.track)
 
 

@@ -20,7 +20,8 @@ def load_result(checkpoint: str | os.PathLike[str]) -> Result:
     """The evaluations in a journal, as a result to inspect or plot. The run may still be going.
 
     Its status is `UNFINISHED`, since a journal can always be extended, and `models` holds one
-    default surrogate. A category that JSON cannot hold appears as its repr.
+    default surrogate. A category that JSON cannot hold appears as its repr. No descent is followed,
+    so `descents` is empty and `miss_chance` is 1.
     """
     path = Path(checkpoint)
     entries, _ = parse(path.read_bytes(), path)

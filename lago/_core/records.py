@@ -163,7 +163,7 @@ class Ending(Enum):
     UNVERIFIED = "its local proposer stopped at a point that is not known to be a minimum"
     JOINED = "it came to where an earlier descent had been"
     TOO_HIGH = "it levelled off above the best value"
-    LEFT = "another point took its place"
+    ABANDONED = "another point took its place"
 
 
 class Flaw(Enum):

@@ -18,11 +18,15 @@ def shortfall(run: Run, call_numbers: list[int]) -> str:
     """Why the best point is not known to be a minimum. `call_numbers` count from 1, with probes."""
     if not run.starts:
         return ""
-    live = (lane.track for lane in run.lanes if lane.is_going)
-    if run.best not in run.refined or any(run.best in t.path + t.trials for t in live):
+    live = [lane.track for lane in run.lanes if lane.is_going]
+    own = next((track for track in live if run.best in track.path + track.trials), None)
+    if own or run.best not in run.refined:
         # With noise the lowest value is mostly luck, and no descent would mend that.
-        exact = run.task.noise is None
-        return "The best point was found too late for its descent to finish." if exact else ""
+        if run.task.noise is not None:
+            return ""
+        if own and len(own.trials) > _SLOW * run.task.n_dims:
+            return "The descent at the best point is slow, and has not finished."
+        return "The best point was found too late for its descent to finish."
     later = [d for d in run.descents if d.length > run.best]
     descent = min(later, key=lambda d: run.history[d.centre].value, default=None)
     if descent is None or (ending := descent.report.ending) in (None, Ending.CONVERGED):

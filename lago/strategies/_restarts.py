@@ -65,11 +65,11 @@ def has_stalled(run: Run) -> bool:
     idle = run.history.costs[since] @ ~run.history.is_local[since]
     price = 1 if task.loss else 1 + task.gradient_cost
     least = _CONSTRAINED_IDLE if task.limits else 2 * min(price, task.n_dims)
-    patience, needed = max(least, _IDLE_SHARE * descent), 2 * descent
+    patience = max(least, _IDLE_SHARE * descent)
+    # Most descents are dropped early, so even a part of one is worth starting.
+    needed = min(2 * descent, _SHORT_DESCENT * (1 + task.gradient_cost))
     if trusts_descents_alone(run):
         patience = max(1, 2 * run.insight * patience * run.is_blind)
-        # Even a part of a descent is then worth more than global steps.
-        needed = min(needed, _SHORT_DESCENT * (1 + task.gradient_cost))
     # Only descents lower the chance of a miss much, and once it is low, that is all that is left.
     patience *= 1 if run.miss_chance > _NEARLY_SURE else 1 / 4
     return bool(idle >= patience and run.budget_left >= needed)

@@ -112,3 +112,13 @@ def test_the_table_accounts_for_the_descents_and_the_picture_shows_each():
     drawn = np.vstack([line.get_xydata() for line in plot_descents(result).lines])
     assert sorted(drawn[:, 0]) == list(range(1, len(table) + 1))
     assert sorted(drawn[:, 1]) == sorted(table.value)
+
+
+def test_one_descent_from_a_guess_says_nothing_of_the_rest():
+    assert solved(x0=[0.0, 5.0], miss_chance=1).miss_chance == 1
+    assert "informed" in solved(x0=[0.0, 5.0], miss_chance=0.9).step_kinds
+
+
+def test_a_long_first_descent_leaves_room_for_short_ones():
+    result = lago_minimize(rosen, [(-2.0, 2.0)] * 2, x0=[-1.2, 1.0], n_calls=130, random_state=0)
+    assert result.descents["cost"][0] > 130 / 3 and len(result.descents["cost"]) > 1
