@@ -120,5 +120,5 @@ def test_one_descent_from_a_guess_says_nothing_of_the_rest():
 
 
 def test_a_long_first_descent_leaves_room_for_short_ones():
-    result = lago_minimize(rosen, [(-2.0, 2.0)] * 2, x0=[-1.2, 1.0], n_calls=130, random_state=0)
-    assert result.descents["cost"][0] > 130 / 3 and len(result.descents["cost"]) > 1
+    result = lago_minimize(rosen, [(-2.0, 2.0)] * 2, x0=[-1.2, 1.0], n_calls=180, random_state=0)
+    assert result.descents["cost"][0] > 180 / 3 and len(result.descents["cost"]) > 1
