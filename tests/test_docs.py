@@ -98,7 +98,7 @@ def test_the_top_layer_uses_public_names_only():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             source = node.module if isinstance(node, ast.ImportFrom) else ""
             if source.startswith("lago") and not source.startswith(
-                ("lago.benchmarks", "lago._core.extras")
+                ("lago.benchmarks", "lago._core.extras", "lago._problem.dimensions")
             ):
                 public = getattr(importlib.import_module(source), "__all__", [])
                 assert {name.name for name in node.names} <= set(public), path

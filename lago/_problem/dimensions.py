@@ -109,6 +109,14 @@ def read_dimensions(dimensions: Any, pairs_are_real: bool) -> list[Any]:
     return parsed
 
 
+def named(box: Any, names: Iterable[str | None]) -> list[Any]:
+    """The Real dimensions between these lows and highs, (2, d)."""
+    dimensions = read_dimensions(Bounds(*box), pairs_are_real=True)
+    for dimension, name in zip(dimensions, names, strict=True):
+        dimension.name = name
+    return dimensions
+
+
 def axis_of(position: int, dimension: Any) -> Axis:
     try:
         return honouring(dimension, _plain_axis(dimension))

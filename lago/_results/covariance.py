@@ -128,7 +128,7 @@ def _inverse(jacobian: Array, free: Array, least: float, doubts: Array) -> tuple
     floors = np.maximum(least, np.linalg.norm(doubts.T @ directions, axis=0))
     is_seen = sizes > floors
     # A null direction of fitted slopes leaks into the other parameters by more than its own error.
-    blur = np.maximum(floors, _UNMEASURED * bool(doubts.size))
+    blur = np.clip(floors, _UNMEASURED * bool(doubts.size), _UNMEASURED**0.5)
     root = directions[:, is_seen] / sizes[is_seen]
     unseen = np.square(directions[:, ~is_seen] / blur[~is_seen]).sum(axis=1)
     is_undetermined = unseen > _INVOLVED * np.maximum(np.square(root).sum(axis=1), 1)

@@ -1,6 +1,7 @@
 """The slopes of a fit's residuals at its best point, and how well the points nearby follow them."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from lago.local._models.residuals import fit_model, n_points
 
 # Slopes whose errors are below this share of them need no second fit.
 _FINE = 1e-6
+# As a share of the parameters.
+_ROUNDING = 1e-10
 
 
 class Slopes(NamedTuple):
@@ -29,6 +32,10 @@ def slopes_at(
     if centre.residual_jacobian is not None:
         return Slopes(centre.residual_jacobian)
     n, known = n_points(int(task.continuous.sum())), list(known)
+    # Descents to the same minimum leave points that differ from it by rounding alone.
+    sizes = Frame.around(centre, task)[0]
+    is_apart = (np.abs(sizes.offsets(known, centre)) > _ROUNDING * sizes.sizes(centre)).any(axis=1)
+    known = list(compress(known, is_apart))
     frame = _frame_of_nearest(centre, known, n, task)
     others = frame.nearest(centre, known, n, task)
     n_fixed = task.limits.n_linear if task.limits else 0
@@ -59,13 +66,11 @@ def _fitted(
 
 
 def _frame_of_nearest(centre: Evaluation, known: list[Evaluation], n: int, task: Task) -> Frame:
-    """The box says nothing of the parameters' scales, but the points of like residuals do."""
+    """The box says nothing of the parameters' scales, but a descent's last points do."""
     frame = Frame(scales_at(position_of(centre, task.origin), task), task.origin)
-    points = frame.nearest(centre, known, len(known), task)
-    if not points:
+    if not (points := frame.nearest(centre, known, n, task)):
         return frame
-    changes = np.linalg.norm(np.array([e.residuals for e in points]) - centre.residuals, axis=1)
-    offsets = np.abs(frame.offsets(points, centre))[np.argsort(changes)[:n]]
+    offsets = np.abs(frame.offsets(points, centre))
     extents = np.quantile(offsets, 0.75, axis=0)
     # A parameter on a bound may have stayed there.
     extents = np.where(extents > 0, extents, offsets.max(axis=0))
@@ -87,6 +92,8 @@ def mismatch(centre: Evaluation, jacobian: Array, other: Evaluation, origin: Arr
     turn = 0 * change
     if other.residual_jacobian is not None:
         turn = (other.residual_jacobian - jacobian) @ step
-    if size <= 1e4 * rounding or np.linalg.norm(turn) > 0.2 * size:
+    # Without its own slopes, a point that is many standard errors away may be in another basin.
+    is_far = other.residual_jacobian is None and size > np.linalg.norm(centre.residuals)
+    if size <= 1e4 * rounding or np.linalg.norm(turn) > 0.2 * size or is_far:
         return None
     return float(np.linalg.norm(change - jacobian @ step - turn / 2)) / size

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.optimize import Bounds
 from lago._core.checks import MAX_EVALUATIONS, check_choice, warn_unused
 from lago._core.records import Array
 from lago._problem.arrays import as_floats
-from lago._problem.dimensions import read_dimensions
+from lago._problem.dimensions import named
 from lago._results.result import Result, Status
 from lago._solve.least_squares import lago_least_squares
 from lago._solve.parcels import add_note
@@ -20,6 +21,7 @@ from lago._solve.parcels import add_note
 # The settings of SciPy's own solvers.
 _THEIRS = """diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver workers
 x_scale xtol"""
+_CALLS_PER_PARAMETER = 200
 # `ier` for a fit that has converged, and for one that has not.
 _FLAGS = {True: 1, False: 5}
 
@@ -84,7 +86,7 @@ def _start(p0: Any, box: Array) -> list[float] | None:
     if p0 is not None:
         start = np.ravel(as_floats(p0))
         if not (np.isfinite(start) & np.isclose(start, np.clip(start, *box), 1e-9, 0)).all():
-            raise ValueError(f"`p0` must be finite and within `bounds`, got {p0!r}")
+            raise ValueError(f"Initial guess is outside of provided bounds: `p0` is {p0!r}")
         return list(np.clip(start, *box).tolist())
     if (is_closed := np.isfinite(box)).all():
         return None
@@ -95,14 +97,18 @@ def _start(p0: Any, box: Array) -> list[float] | None:
 
 def _data(xdata: Any, ydata: Any, check_finite: Any, nan_policy: Any) -> tuple[Any, Array, Any]:
     """With which of the data are kept."""
-    check_choice("nan_policy", nan_policy, [None, "raise", "omit"])
+    # These messages hold the phrases that SciPy's users match.
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}")
     is_array, ydata = isinstance(xdata, list | tuple | np.ndarray), as_floats(ydata)
     xdata = as_floats(xdata) if is_array else xdata
     is_checked = nan_policy is None if check_finite is None else check_finite
     for name, values in {"xdata": xdata if is_array else 0.0, "ydata": ydata}.items():
         is_bad = ~np.isfinite(values) if is_checked else np.isnan(values) & (nan_policy == "raise")
         if np.any(is_bad):
-            raise ValueError(f"`{name}` must not contain infs or NaNs; see `nan_policy`")
+            raise ValueError(f"The input contains nan or inf, in `{name}`; see `nan_policy`")
     kept: Any = slice(None)
     if nan_policy == "omit":
         gaps = np.isnan(as_floats(xdata))
@@ -136,12 +142,34 @@ def _options(given: dict[str, Any], method: Any, size: int) -> dict[str, Any]:
     check_choice("method", method, [None, "lm", "trf", "dogbox"])
     if unused := sorted(set(given) & set(_THEIRS.split())) + ["method"] * bool(method):
         warn_unused(f"These have no effect on LAGO: {', '.join(unused)}.")
-    budgets = [n for name in ("maxfev", "max_nfev", "n_calls") if (n := given.pop(name, None))]
-    if len(budgets) > 1:
+    caps = [n for name in ("maxfev", "max_nfev") if (n := given.pop(name, None))]
+    if len(caps) + ("n_calls" in given) > 1:
         raise ValueError("give only one of `maxfev`, `max_nfev` and `n_calls`")
-    usual = {"random_state": 0, "catch": ArithmeticError}
-    usual |= {"n_calls": min([*budgets, 200 * (size + 1)][0], MAX_EVALUATIONS)}
-    return usual | {name: value for name, value in given.items() if name not in unused}
+    budget = _CALLS_PER_PARAMETER * (size + 1)
+    options = {
+        "random_state": 0,
+        "catch": ArithmeticError,
+        "n_calls": min([*caps, budget][0], MAX_EVALUATIONS),
+    }
+    options |= {name: value for name, value in given.items() if name not in unused}
+    if caps:
+        # Scripts raise `maxfev` to let a slow fit finish, and not to pay for a longer search.
+        own = options.get("callback") or []
+        options["callback"] = [partial(_is_done, budget), *([own] if callable(own) else own)]
+    return options
+
+
+def _is_done(budget: int, result: Result) -> bool:
+    return bool(result.nfev >= budget and result.converged)
+
+
+def _covariance(result: Result, options: dict[str, Any]) -> Array:
+    """Infinite where there is none. As in SciPy, a datum counts even if every model meets it."""
+    covariance, n_spare = result.covariance, len(result.residuals) - len(result.x)
+    is_plain = not options["absolute_sigma"] and options.get("loss", "linear") == "linear"
+    if is_plain and np.isfinite(covariance).all() and result.fun and "feasible" not in result:
+        covariance = covariance * (result.fun / n_spare / result.reduced_chi2)
+    return np.where(np.isnan(covariance), np.inf, covariance)
 
 
 def _check_outcome(result: Result) -> None:
@@ -176,27 +204,24 @@ def lago_curve_fit(
 ) -> tuple[Any, ...]:
     """SciPy's `curve_fit`, with its arguments and its returns, but searching for the best fit.
 
-    `options` are those of `lago_least_squares`, and `maxfev` for `n_calls`, which counts the calls
-    of `f` and is 200·(n + 1) by default. With `full_output`, the dict has the whole `result` beside
-    `nfev` and `fvec`.
+    `options` are those of `lago_least_squares`. `n_calls` counts the calls of `f`, and is
+    200·(n + 1) by default. `maxfev` is a cap, which lets an unfinished fit go on beyond that. With
+    `full_output`, the dict has the whole `result` beside `nfev` and `fvec`.
     """
     names, has_rows = _names(f, p0), bool(options.pop("col_deriv", False))
     box, options = _box(bounds, len(names)), _options(options, method, len(names))
     xdata, ydata, kept = _data(xdata, ydata, check_finite, nan_policy)
     misfit = _Misfit(f, jac, xdata, ydata, _root(sigma, kept, ydata.size), has_rows)
-    dimensions = read_dimensions(Bounds(*box), pairs_are_real=True)
-    for dimension, name in zip(dimensions, names, strict=True):
-        dimension.name = name
+    if len(names) > ydata.size > 1:
+        raise TypeError(f"The number of func parameters={len(names)} exceeds that of the data")
     if callable(jac):
         options, jac = {"gradient_cost": 0.0} | options, misfit.jacobian
     elif jac == "cs":
         warn_unused("jac='cs' has no effect: LAGO fits the slopes to the values.")
         jac = None
-    start, is_absolute = _start(p0, box), bool(absolute_sigma)
-    result = lago_least_squares(
-        misfit.residuals, dimensions, jac=jac, x0=start, absolute_sigma=is_absolute, **options
-    )
+    options |= {"jac": jac, "x0": _start(p0, box), "absolute_sigma": bool(absolute_sigma)}
+    result = lago_least_squares(misfit.residuals, named(box, names), **options)
     _check_outcome(result)
-    fit = np.array(result.x), np.where(np.isnan(result.covariance), np.inf, result.covariance)
+    fit = np.array(result.x), _covariance(result, options)
     details = {"nfev": result.nfev, "fvec": result.residuals, "result": result}
     return (*fit, details, result.message, _FLAGS[result.converged]) if full_output else fit

@@ -5,13 +5,15 @@ Like OpenMDAO's own drivers, it rests on protected members of `Driver`. They are
 
 import os
 from typing import Any
+from warnings import warn
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from lago import Composer, Optimizer, Request, Result
+from lago import Composer, LagoWarning, Optimizer, Request, Result
 from lago._core.extras import needs_extra
+from lago._problem.dimensions import named
 
 with needs_extra("openmdao"):
     from openmdao.api import AnalysisError
@@ -37,10 +39,16 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
 _OPEN = 1e30
 # As a share of the scaled variables: a descent's last probes are this near its minimum.
 _CLOSE = 1e-4
+# As a share of its terms: what a linear constraint may be off by, with slopes from differences.
+_LINEAR = 1e-6
 
 
 def _scaler(meta: dict[str, Any]) -> Any:
     return 1.0 if meta["total_scaler"] is None else meta["total_scaler"]
+
+
+def _units(variables: Any) -> _Array:
+    return np.concatenate([np.full(v["size"], v.get("unit_scaler") or 1.0) for v in variables])
 
 
 def _sides(limits: Any, meta: dict[str, Any], size: int) -> _Array:
@@ -62,7 +70,8 @@ class LagoDriver(Driver):  # type: ignore[misc]
 
     Attributes:
         lago_result: The whole result of the latest run, in the driver's scaled units.
-        multipliers: By the constraint's name, in the model's units.
+        multipliers: By the constraint's name, unscaled, in the units that it and the objective were
+            added with.
     """
 
     def __init__(self, **options: Any) -> None:
@@ -105,18 +114,18 @@ class LagoDriver(Driver):  # type: ignore[misc]
             raise RuntimeError("Problem has no design variables.")
         self._at: list[float] | None = None
         self._states = self._copy_of_states()
-        best_states, self.lago_result = self._states, None
+        kept, self.lago_result = (self._at, self._states), None
 
         with self._optimizer() as optimizer:
             while request := optimizer.request():
                 result = self.lago_result = self._answer(request, optimizer)
-                best_states = self._states if result.x == self._at else best_states
+                kept = (self._at, self._states) if result.x == self._at else kept
             result = self.lago_result = optimizer.get_result()
         if result.fun < np.inf and result.x != self._at:
-            self._states = best_states
-            self._return_to(result.x)
+            self._states = kept[1]
+            self._return_to(result.x, has_states=kept[0] == result.x)
         self._report(result)
-        return not (result.success and result.converged)
+        return not (result.fun < np.inf and self._are_linear(result.x) and result.converged)
 
     def _optimizer(self) -> Optimizer:
         values, limits = self.get_design_var_values(), self._autoscaler.get_bounds_scaling
@@ -133,7 +142,7 @@ class LagoDriver(Driver):  # type: ignore[misc]
             name: _sides(limits("constraint")[name], self._cons[name], size)
             for name, size in sizes.items()
         }
-        planes = self._planes(start)
+        planes = self._linear = self._planes(start)
         self._nonlinear = {name: size for name, size in sizes.items() if name not in planes}
         constraints = [
             LinearConstraint(planes[name][0], *(sides[name] - planes[name][1]))
@@ -144,18 +153,19 @@ class LagoDriver(Driver):  # type: ignore[misc]
         given = {name: self.options[name] for name in _OPTIONS if self.options[name] is not None}
         if self.options["gradients"]:
             given |= {"jac": "on-request", "gradient_cost": 0.0}
+        names = [
+            name + f"[{i}]" * (v.size > 1) for name, v in values.items() for i in range(v.size)
+        ]
         usual: dict[str, Any] = {"n_calls": 200 + 20 * len(start), "jac": False}
-        return Optimizer(Bounds(*box), x0=start, constraints=constraints, **(usual | given))
+        return Optimizer(named(box, names), x0=start, constraints=constraints, **(usual | given))
 
     def _planes(self, start: _Array) -> dict[str, tuple[_Array, _Array]]:
         """The slopes and offsets of the linear constraints, which take a run that works."""
         names = [name for name, meta in self._cons.items() if meta["linear"]]
         if not (names and self.options["gradients"]) or self._evaluate(start.tolist()):
             return {}
-        values = self.get_constraint_values()
-        matrix = self._compute_totals(names, list(self._designvars), "array")
-        blocks = np.split(matrix.copy(), np.cumsum([values[name].size for name in names]))
-        return {n: (a, values[n] - a @ start) for n, a in zip(names, blocks, strict=False)}
+        values, blocks = self.get_constraint_values(), self._totals(names)
+        return {n: (a, values[n] - a @ start) for n, a in zip(names, blocks, strict=True)}
 
     def _answer(self, request: Request, optimizer: Optimizer) -> Result:
         x, error = request.x, self._evaluate(request.x)
@@ -208,10 +218,10 @@ class LagoDriver(Driver):  # type: ignore[misc]
         for vector, values in zip(self._model_vectors(), self._states, strict=True):
             vector.set_val(values)
 
-    def _return_to(self, x: list[float]) -> None:
+    def _return_to(self, x: list[float], has_states: bool) -> None:
         """What components keep outside the vectors needs another run, unless the last was close."""
         self._restore()
-        if self._at is None or not np.allclose(self._at, x, rtol=_CLOSE, atol=_CLOSE):
+        if not (has_states and self._at and np.allclose(self._at, x, rtol=_CLOSE, atol=_CLOSE)):
             self._evaluate(x)
             return
         with RecordingDebugging(self._get_name(), self.iter_count, self):
@@ -221,10 +231,26 @@ class LagoDriver(Driver):  # type: ignore[misc]
         """The objective's gradient, then each nonlinear constraint's Jacobian."""
         if self._total_jac is None:
             self._problem().get_total_coloring(self._coloring_info, run_model=False)
-        totals = self._compute_totals(
-            [*self._objs, *self._nonlinear], list(self._designvars), "array"
-        )
-        return np.split(totals.copy(), np.cumsum([1, *self._nonlinear.values()])[:-1])
+        return self._totals([*self._objs, *self._nonlinear])
+
+    def _totals(self, names: list[str]) -> list[_Array]:
+        matrix = self._compute_totals(names, list(self._designvars), "array").copy()
+        responses = [(self._objs | self._cons)[name] for name in names]
+        # OpenMDAO converts the units only for its usual set of responses, which has no linear ones.
+        used = self._total_jac or self._total_jac_linear
+        if not (used._resp_unit_scalers or used._desvar_unit_scalers):
+            matrix *= _units(responses)[:, None] / _units(self._designvars.values())
+        return np.split(matrix, np.cumsum([meta["size"] for meta in responses])[:-1])
+
+    def _are_linear(self, x: list[float]) -> bool:
+        """Whether the model, which is at `x`, agrees with the planes that stood in for it."""
+        values = self.get_constraint_values()
+        for name, (slopes, offsets) in self._linear.items():
+            sizes = np.abs(slopes) @ (np.abs(x) + 1) + np.abs(offsets)
+            if (np.abs(slopes @ x + offsets - values[name]) > _LINEAR * sizes).any():
+                warn(f"`{name}` has linear=True, but is not linear.", LagoWarning, stacklevel=2)
+                return False
+        return True
 
     def _report(self, result: Result) -> None:
         (objective,) = self._objs.values()
@@ -236,4 +262,4 @@ class LagoDriver(Driver):  # type: ignore[misc]
             text = repr(result)
             for i, name in enumerate(self._cons):
                 text = text.replace(f"`constraints[{i}]`", f"`{name}`")
-            print(text)
+            print(f"LAGO, in the driver's scaled units:\n{text}")

@@ -11,6 +11,7 @@ from scipy.optimize import Bounds
 
 from lago import Result, lago_least_squares, lago_minimize
 from lago._core.extras import needs_extra
+from lago._problem.dimensions import named
 
 with needs_extra("pypesto"):
     from pypesto import OptimizerResult
@@ -136,9 +137,10 @@ class LagoOptimizer(Optimizer):  # type: ignore[misc]
         n_orders = len(simulations.orders(mode))
         if n_orders > 2 and not options.get("constraints"):
             options["hess"] = partial(simulations.read, mode, [HESS])
-        solve: Any = lago_least_squares if is_fit else lago_minimize
+        solve: Any = partial(lago_least_squares, absolute_sigma=True) if is_fit else lago_minimize
+        dimensions = named([box.lb, box.ub], (problem.x_names[i] for i in problem.x_free_indices))
         func = partial(simulations.read, mode, names[:n_orders])
-        self.lago_result = result = solve(func, box, jac=n_orders > 1, **options)
+        self.lago_result = result = solve(func, dimensions, jac=n_orders > 1, **options)
 
         # pyPESTO fills in the rest from its history, which has what the best point came with.
         return OptimizerResult(

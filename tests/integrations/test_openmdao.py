@@ -6,6 +6,7 @@ import numpy as np
 import openmdao.api as om
 import pytest
 
+from lago import LagoWarning
 from lago.integrations.openmdao import LagoDriver
 
 GOAL = np.array([3.0, -1.0, 2.0, 0.5])
@@ -165,3 +166,29 @@ def test_it_is_registered_and_claims_no_more_than_it_does():
     assert supports["equality_constraints"] and not supports["integer_design_vars"]
     with pytest.raises(KeyError, match="maxiter"):
         LagoDriver(maxiter=5)
+
+
+def plane(formula, variables, constraint, limit):
+    prob = om.Problem(driver=LagoDriver(miss_chance=1, disp=False), reports=False)
+    part = om.ExecComp(
+        ["f = sum((x - 2)**2)", f"s = {formula}"],
+        x={"val": np.ones(2) / 9, "units": "m"},
+        s={"units": "m"},
+    )
+    prob.model.add_subsystem("part", part, promotes=["*"])
+    prob.model.add_design_var("x", units=variables)
+    prob.model.add_constraint("s", upper=limit, units=constraint, linear=True)
+    prob.model.add_objective("f")
+    prob.setup()
+    return prob
+
+
+@pytest.mark.parametrize("units", [("m", "cm", 100), ("m", "ft", 1 / 0.3048), ("ft", "m", 1)])
+def test_a_linear_constraint_is_in_its_own_units(units):
+    prob = plane("sum(x)", *units)
+    assert prob.run_driver().success and prob["x"] == pytest.approx([0.5, 0.5])
+
+
+def test_one_that_is_not_linear_after_all_fails_the_run():
+    with pytest.warns(LagoWarning, match="`s` has linear=True"):
+        assert not plane("sum(x**2)", "m", "m", 1).run_driver().success

@@ -115,3 +115,16 @@ def test_the_printed_fit_is_a_report():
     assert lines[4].startswith("rate   = 1.") and lines[5] == "x[2]   = 0.5"
     assert lines[6] == f"reduced χ²: {result.fun / 38:.4g}"
     assert lines[7].startswith("correlated: height with rate +0.9")
+
+
+def test_a_mirror_image_of_the_minimum_does_not_blur_its_errors():
+    def wave(t, height, life, frequency):
+        return height * np.exp(-t / life) * np.cos(frequency * t)
+
+    data = wave(T, 3, 4, 2.2) + 0.1 * NOISE
+    optimizer = Optimizer([(1.0, 5.0), (1.0, 9.0), (-3.0, 3.0)], least_squares=True)
+    for sign in (1, -1):
+        found = fit(lambda p: wave(T, *p) - data, None, optimizer.space, x0=[2, 3, 2 * sign])
+        result = optimizer.tell(found.x_iters, [wave(T, *p) - data for p in found.x_iters])
+    theirs = curve_fit(wave, T, data, result.x)[1]
+    np.testing.assert_allclose(result.standard_errors**2, theirs.diagonal(), rtol=1e-3)

@@ -103,3 +103,21 @@ def test_what_cannot_be_estimated_or_used_gets_scipys_warning():
     assert np.isinf(pcov[:2]).all() and np.isfinite(pcov[2, 2])
     with pytest.warns(OptimizeWarning, match="ftol, method"):
         lago_curve_fit(model, X, Y, ftol=1e-3, method="lm", miss_chance=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_repeated_descents_to_one_minimum_do_not_blur_the_errors(seed):
+    x, y = np.arange(6.0), np.array([1.0, 1, 5, 7, 8, 12])
+    pcov = lago_curve_fit(lambda x, a, b: a * x + b, x, y, random_state=seed)[1]
+    np.testing.assert_allclose(pcov, np.polyfit(x, y, 1, cov=True)[1], rtol=1e-5)
+
+
+def test_a_datum_that_every_model_meets_counts_and_a_large_maxfev_is_only_a_cap():
+    def ray(x, a):
+        return np.sin(a * x)
+
+    data = np.sin(2 * X) + (Y - model(X, *TRUTH)) * (X > 0)
+    _, pcov, details, *_ = lago_curve_fit(
+        ray, X, data, 2, maxfev=10**6, full_output=True, miss_chance=0
+    )
+    assert pcov == pytest.approx(curve_fit(ray, X, data, 2)[1], rel=1e-4) and details["nfev"] < 500
