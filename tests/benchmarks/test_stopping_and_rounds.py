@@ -20,7 +20,7 @@ def test_a_landscapes_minimum_is_the_lowest_of_a_fine_grid():
 
 
 def test_the_first_of_many_streams_arrives_as_chance_says():
-    # Each of four streams arrives after 10 rounds with a chance of a quarter, and otherwise after 30.
+    # One stream in four arrives after 10 rounds, and the others after 30.
     expected = 10 + 20 * 0.75**4
     assert rounds.first_of([10, 30, 30, 30], 4) == pytest.approx(expected, rel=0.03)
     assert rounds.expected([10, np.inf]) == 160

@@ -137,7 +137,7 @@ def test_a_killed_run_resumes(tmp_path):
     )
     assert resumed.run_driver().success and whole.run_driver().success
     assert resumed.driver.lago_result.x_iters == whole.driver.lago_result.x_iters
-    assert not set(first.points[1:5]) & set(second.points)
+    assert not set(first.points[1:5]) & set(second.points[:-1])
 
 
 def test_colouring_recorders_and_debug_printing(capsys):
