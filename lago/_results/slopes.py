@@ -33,9 +33,9 @@ def slopes_at(
         return Slopes(centre.residual_jacobian)
     n, known = n_points(int(task.continuous.sum())), list(known)
     # Descents to the same minimum leave points that differ from it by rounding alone.
-    sizes = Frame.around(centre, task)[0]
-    is_apart = (np.abs(sizes.offsets(known, centre)) > _ROUNDING * sizes.sizes(centre)).any(axis=1)
-    known = list(compress(known, is_apart))
+    own = Frame.around(centre, task)[0]
+    is_moved = np.abs(own.offsets(known, centre)) > _ROUNDING * own.sizes(centre)
+    known = list(compress(known, map(np.any, is_moved)))
     frame = _frame_of_nearest(centre, known, n, task)
     others = frame.nearest(centre, known, n, task)
     n_fixed = task.limits.n_linear if task.limits else 0

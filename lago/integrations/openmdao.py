@@ -237,7 +237,7 @@ class LagoDriver(Driver):  # type: ignore[misc]
         matrix = self._compute_totals(names, list(self._designvars), "array").copy()
         responses = [(self._objs | self._cons)[name] for name in names]
         # OpenMDAO converts the units only for its usual set of responses, which has no linear ones.
-        used = self._total_jac or self._total_jac_linear
+        used: Any = self._total_jac or self._total_jac_linear
         if not (used._resp_unit_scalers or used._desvar_unit_scalers):
             matrix *= _units(responses)[:, None] / _units(self._designvars.values())
         return np.split(matrix, np.cumsum([meta["size"] for meta in responses])[:-1])
