@@ -9,12 +9,12 @@ demo: .venv-demo/installed
 	.venv-demo/bin/python docs/examples/pde.py
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests that lean hardest on our dependencies, on the lowest versions that we allow.
 # NumPy 1 cannot open the stored pickles, which NumPy 2 wrote.
 floors: .venv-floors/installed
-	.venv-floors/bin/pytest -q -n 2 tests/problem tests/local/test_edges.py tests/local/test_subproblem.py \
+	.venv-floors/bin/pytest -q -n 2 --dist worksteal tests/problem tests/local/test_edges.py tests/local/test_subproblem.py \
 		$(addprefix tests/solve/test_,constraints.py least_squares.py open_bounds.py scipy_method.py) \
 		-k "not test_released_constraints"
 

@@ -244,7 +244,8 @@ def _check(
 
 
 def _snapshot(item: Any) -> str:
-    with np.printoptions(precision=17, threshold=10**6):
+    # Hexadecimal is exact, and much quicker than NumPy's decimals.
+    with np.printoptions(formatter={"float_kind": lambda x: float(x).hex()}, threshold=10**6):
         return repr((item, getattr(item, "__dict__", None)))
 
 

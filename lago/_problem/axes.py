@@ -204,7 +204,7 @@ class CategoricalAxis(Axis):
         self.codes = np.eye(len(categories))[:, (len(categories) <= 2) :]
         self.width = self.codes.shape[1]
 
-    def _indices(self, columns: Array) -> Any:
+    def indices(self, columns: Array) -> Any:
         return (columns @ self.codes.T - self.codes.sum(axis=1) / 2).argmax(axis=-1)
 
     def index(self, value: Any) -> int:
@@ -221,10 +221,10 @@ class CategoricalAxis(Axis):
         return np.asarray(self.codes[indices])
 
     def snap(self, columns: Array) -> Array:
-        return np.asarray(self.codes[self._indices(columns)])
+        return np.asarray(self.codes[self.indices(columns)])
 
     def decode(self, columns: Array) -> Any:
-        return self.categories[self._indices(columns)]
+        return self.categories[self.indices(columns)]
 
     def encode(self, value: Any) -> Array:
         return np.asarray(self.codes[self.index(value)])

@@ -131,11 +131,11 @@ class Polytope:
         values = np.zeros((len(points), len(self.axes)))
         for i in np.flatnonzero(self.involved).tolist():
             axis, columns = self.axes[i], points[:, self.columns[i]]
-            values[:, i] = (
-                axis.values(columns[:, 0])
-                if isinstance(axis, RealAxis)
-                else list(map(axis.decode, columns))
-            )
+            if isinstance(axis, RealAxis):
+                values[:, i] = axis.values(columns[:, 0])
+            else:
+                assert isinstance(axis, CategoricalAxis)
+                values[:, i] = np.array(axis.categories, dtype=float)[axis.indices(columns)]
         return values
 
     def outputs(self, values: Array) -> Array:

@@ -145,7 +145,7 @@ def test_under_a_large_offset_a_gain_within_rounding_is_no_reason_to_go_on(last_
         lambda x: (q(x) + 1e6, q_gradient(x)),
         SQUARE,
         jac=True,
-        n_calls=70,
+        n_calls=140,
         random_state=0,
         composer=Composer(global_proposer=Hopeful(), miss_chance=0),
     )

@@ -127,7 +127,10 @@ def test_a_second_descent_on_an_exact_quadratic_leaves_the_surrogate_its_points(
         x = optimizer.ask()
         optimizer.tell(x, q(x), grad=q_gradient(x))
         sizes.append(len(optimizer.state.kept))
-    assert len(optimizer.state.starts) > 1 and np.diff(sizes).min() >= -1 and sizes[-1] > 15
+    run = optimizer.state
+    assert len(run.starts) > 1 and np.diff(sizes).min() >= -1
+    explored = {i for i, e in enumerate(run.history) if e.kind != "local"}
+    assert explored - set(run.starts) <= set(run.kept) and len(run.kept) > len(explored)
 
 
 def test_a_long_first_descent_does_not_leave_the_rest_of_the_budget_to_global_steps():
