@@ -1,9 +1,10 @@
 """Algorithm 1 of the paper, as a function from one state to the next. It evaluates nothing."""
 
 from enum import Enum, auto
+from typing import cast
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, fields
 
 from lago._algorithm import asides, descent, evidence, lanes, opening
 from lago._algorithm.composer import Composer
@@ -132,7 +133,8 @@ def _is_quiet(composer: Composer, run: Run) -> bool:
 
 def _defers(composer: Composer, run: Run) -> bool:
     """Unless it was asked for, the paper's stop leaves a run to an estimate that is on its way."""
-    is_default = composer.absolute_tol == 0 and composer.relative_tol <= Composer().relative_tol
+    usual = cast(float, fields(Composer).relative_tol.default)
+    is_default = composer.absolute_tol == 0 and composer.relative_tol <= usual
     is_estimated = composer.miss_chance > 0 and composer.selector.keeps_descents
     return is_default and is_estimated and run.miss_chance < 0.5
 

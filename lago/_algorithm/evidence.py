@@ -72,7 +72,7 @@ def _best_basin(descents: list[Descent], basins: Indices, run: Run) -> int:
     if not (run.descents and run.informed) or run.violations[best := run.best]:
         return -1
     pairs = list(zip(descents, basins.tolist(), strict=True))
-    own = {basin for each, basin in pairs if best in each.track.path + each.track.trials}
+    own = {basin for each, basin in pairs if best in each.track.visited}
     # With noise the lowest value is luck, unless a descent has converged at the noise.
     ended = {
         d for d in run.descents if run.task.noise is None or d.report.ending is Ending.CONVERGED

@@ -94,7 +94,7 @@ def withdraw(run: Run, step: Step) -> Run:
 def without_region(run: Run) -> Run:
     """The run with no region in its turn, and its best point up for a new one."""
     kept = run.kept if run.awaited is None else kept_with(run, run.awaited)
-    is_taken = any(run.best in (*lane.track.path, *lane.track.trials) for lane in run.others)
+    is_taken = any(run.best in lane.track.visited for lane in run.others)
     refined = run.refined if is_taken else run.refined - {run.best}
     return evolve(run, region=None, local=None, awaited=None, refined=refined, kept=kept)
 

@@ -34,7 +34,7 @@ def joins(run: Run) -> int | None:
     """The index of the better point, not its own, that the descent has come to."""
     assert run.region is not None
     is_better = run.scores < run.region.merit
-    is_better[[*run.track.path, *run.track.trials]] = False
+    is_better[list(run.track.visited)] = False
     if not len(better := np.flatnonzero(is_better)):
         return None
     at_start, now = (

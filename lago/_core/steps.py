@@ -62,6 +62,11 @@ class Track:
     n_asides: int = 0
     n_beside: int = 0
 
+    @property
+    def visited(self) -> tuple[int, ...]:
+        """Its start and all its trials."""
+        return self.path + self.trials
+
 
 @frozen(eq=False)
 class Lane:

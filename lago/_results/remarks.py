@@ -19,7 +19,7 @@ def shortfall(run: Run, call_numbers: list[int]) -> str:
     if not run.starts:
         return ""
     live = [lane.track for lane in run.lanes if lane.is_going]
-    own = next((track for track in live if run.best in track.path + track.trials), None)
+    own = next((track for track in live if run.best in track.visited), None)
     if own or run.best not in run.refined:
         # With noise the lowest value is mostly luck, and no descent would mend that.
         if run.task.noise is not None:
