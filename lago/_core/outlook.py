@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from lago._core.records import Ending
+from lago._core.records import Ending, has_curvatures
 from lago._core.run import Run
 
 # A descent is joining a known basin once it is this near a better point, in a cube of up to five
@@ -16,8 +16,8 @@ _DOUBT = 0.3
 # Values that differ by less than this share of their spread may belong to one flat valley.
 _DISTINCT = 1e-6
 # A descent is slow if its latest steps gained less than this share of the value at a steady rate.
-# It has come to rest if so few of them gained less than that share.
-_LITTLE, _FEW, _NOTHING = 0.05, 8, 1e-7
+# It has come to rest if so few of them gained less than that share, and the next promises no more.
+_LITTLE, _FEW, _NOTHING = 0.05, 4, 1e-5
 
 
 def nearness(run: Run) -> float:
@@ -60,24 +60,31 @@ def is_slow(run: Run) -> bool:
         return False
     c, centre = int(run.task.continuous.sum()), run.region.centre
     # So many steps teach a descent its curvatures, and so many values stand for one step.
-    n_learning = c * (centre.hessian is None and centre.residual_jacobian is None)
+    n_learning = c * (not has_curvatures(centre))
     n_values = 1 + c // 2 * (centre.gradient is None)
-    gain, late = _latest_gains(run, (20 + 2 * n_learning) * n_values)
-    return gain < _LITTLE and late > 0.1 * gain
+    gain, late, size = _latest_gains(run, (20 + 2 * n_learning) * n_values)
+    return gain < _LITTLE * size and late > 0.1 * gain
 
 
 def is_at_rest(run: Run) -> bool:
-    return _latest_gains(run, _FEW)[0] < _NOTHING
+    """Whether a descent that knows its curvatures, and so should have ended, no longer gains.
+
+    It is on a plateau, or has a long proof before it.
+    """
+    if run.region is None or run.local is None or run.task.has_probes:
+        return False
+    gain, _, size = _latest_gains(run, _FEW)
+    return has_curvatures(run.region.centre) and max(gain, run.local.gain) < _NOTHING * size
 
 
-def _latest_gains(run: Run, n: int) -> tuple[float, float]:
-    """Of the last n trials, and of the later half of them, as shares of the value."""
+def _latest_gains(run: Run, n: int) -> tuple[float, float, float]:
+    """Of the last n trials, and of the later half of them; and the size to measure them by."""
     track, path = run.track, np.array(run.track.path)
     if len(track.trials) - track.n_asides < 2 * n:
-        return np.inf, np.inf
+        return np.inf, np.inf, 1.0
     first, early, middle, last = (
         run.values[path[path <= index][-1]]
         for index in (path[0], track.trials[-n], track.trials[-n // 2], track.trials[-1])
     )
     size = min(abs(last), abs(first - last)) + 1e-300
-    return abs(early - last) / size, abs(middle - last) / size
+    return abs(early - last), abs(middle - last), size

@@ -78,6 +78,10 @@ class Task:
         """The gaps between the user's numbers at `position`, which is measured from `origin`."""
         return EPSILON * np.abs(position)
 
+    def _relative(self, position: Array) -> Array:
+        """A step's share of the user's number, per length, where that cannot change its sign."""
+        return np.zeros(self.n_dims)
+
     def linear(self, position: Array, step: Array | None = None) -> tuple[Array, Array]:
         """The linear constraints' values (n,), or their changes over `step`; and slopes (n, d).
 
@@ -240,6 +244,11 @@ class Region:
     def clearance(self) -> float:
         """How far global candidates keep from the centre: the radius, or less."""
         return self.radius
+
+
+def has_curvatures(point: Evaluation) -> bool:
+    """Whether it comes with a Hessian, or with the residuals' slopes, which give most of one."""
+    return point.hessian is not None or point.residual_jacobian is not None
 
 
 @frozen(eq=False)

@@ -23,6 +23,7 @@ from lago._problem.constraints import Constraints
 from lago._results.descents import COLUMNS
 from lago._results.result import Result
 from lago._results.result_model import ModelSource
+from lago.local._models.outputs import Models
 
 State = dict[str, Any]
 
@@ -136,6 +137,7 @@ def install() -> None:
             Call,
             Ledger,
             ModelSource,
+            Models,
             Constraints,
         ],
         dict,

@@ -71,6 +71,10 @@ class RealAxis(Axis):
             return relative / float(self.span) + EPSILON
         return relative * abs(self.anchor / float(self.span) + position)
 
+    def relative(self, position: float) -> float:
+        size = self.anchor / float(self.span) + position
+        return 0.0 if self.logarithmic or self.low < 0 < self.high or not size else 1 / size
+
     def _stretch(self, units: Array) -> Array:
         if self.logarithmic:
             values = np.exp(np.log(self.low) + units * self.span)

@@ -375,6 +375,10 @@ class SpaceTask(Task):
         columns = self.space.columns
         return self.space.by_real(lambda axis, i: axis.spacing(position[columns[i].start]), 0.0)
 
+    def _relative(self, position: Array) -> Array:
+        columns = self.space.columns
+        return self.space.by_real(lambda axis, i: axis.relative(position[columns[i].start]), 0.0)
+
     def linear(self, position: Array, step: Array | None = None) -> tuple[Array, Array]:
         if self.space.polytope is None:
             return super().linear(position, step)

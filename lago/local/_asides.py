@@ -58,7 +58,7 @@ def aside(region: DescentRegion, task: Task, rank: int, serial: int) -> Proposal
 
 
 def _resized(region: DescentRegion, step: Array, factor: float, task: Task) -> Array:
-    length = region.frame.length(step)
+    length = region.length(step)
     if factor > 1 and length < 0.9 * region.radius:
         # The models see no farther, but they often fall short.
         return Room(region, region.radius * region.frame.scale, task).nearest(factor**0.5 * step)

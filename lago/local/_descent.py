@@ -14,6 +14,7 @@ from lago.local._radius import resized, retreated
 from lago.local._region import ACCEPT, POOR, DescentRegion, Settings
 from lago.local._steps.gaps import with_gap_filled, with_slope_checked
 from lago.local._steps.planning import planned
+from lago.local._steps.rebound import rebounded
 
 # After so many misses the models need more than a smaller radius: the slopes at a rejected trial.
 # Under limits they learn nothing from its values, and need those sooner.
@@ -43,6 +44,8 @@ def update(
 
     # Misses, values that belie their slopes, and gains of next to nothing are looked into.
     region = doubted(before, region, trial, task)
+    if region.frame.corner and region.centre is not trial and not (region.check or region.ended):
+        region = rebounded(before, region, trial, task, how)
     return settled(region, task, how, is_fresh=not region.check)
 
 
@@ -80,4 +83,6 @@ def wants_derivatives(region: DescentRegion, trial: Evaluation, how: Settings) -
     if not how.thrifty or region.move_to(trial).ratio > ACCEPT:
         return True
     patience = _PATIENCE_UNDER_LIMITS if len(region.multipliers) else _PATIENCE
-    return region.failures >= patience and not is_wild(region, trial)
+    # In a box, a trial that came with its gradient needs only its Hessian for a rebound.
+    may_rebound = bool(region.frame.corner) and trial.gradient is not None
+    return (may_rebound or region.failures >= patience) and not is_wild(region, trial)

@@ -15,7 +15,6 @@ _MAX_MISFIT, _MAX_STRETCH = 100, 10
 # A fit's extents follow this power of the Jacobian's columns, between a ball in the box (0) and
 # Moré's scaling (1), and take no column to be shorter than this share of the longest.
 _SCALING, _SHORTEST_COLUMN = 0.75, 1e-3
-_SCALING_OF_BOX = 0.5
 # Fewer failures in a descent may be mere overshoots. As many more beside the last make an edge.
 _EDGE_FAILURES = 4
 # At an edge, the region shrinks after this many failures in a row for each variable.
@@ -39,13 +38,7 @@ def resized(
         if (sides > 2 * region.sides).any():
             extents = radius * region.frame.scale * sides / region.sides
             return with_extents(evolve(region, sides=sides), extents, task)
-    if (
-        ratio < POOR
-        or region.models.residuals
-        or region.frame.corner
-        or len(region.limits.low)
-        or region.is_sliding
-    ):
+    if ratio < POOR or region.models.residuals or region.frame.corner or region.is_limited:
         return evolve(region, radius=min(radius, _max_radius(region, task)))
     # Longer along the coordinates whose curvature is far the lowest.
     extents = radius * region.frame.scale * task.continuous
@@ -92,7 +85,7 @@ def _next_radius(
 
 def retreated(region: DescentRegion, trial: Evaluation, task: Task) -> DescentRegion:
     """After a trial that failed or was ruled out: smaller, unless there is an edge to follow."""
-    length = min(region.frame.length(region.step_to(trial)), region.radius)
+    length = min(region.length(region.step_to(trial)), region.radius)
     if not (task.permits(trial.x) or region.is_sliding):
         return evolve(region, is_sliding=True)
     region = evolve(region, failures=region.failures + 1, failed=(*region.failed, trial))
@@ -111,13 +104,12 @@ def shaped_by(region: DescentRegion, columns: Array, task: Task) -> DescentRegio
     # A box says nothing of the scale of a parameter that is tiny, and matters all the same.
     centre = region.centre
     lengths = np.abs(region.frame.position(centre)) + abs(centre.value) ** 0.5 / columns
-    sides = np.fmin(region.sides, 1e4 * lengths + 1e-140)
+    sides = np.fmin(region.ranges, 1e4 * lengths + 1e-140)
     columns, extents = columns * sides, region.radius * region.frame.scale
     if not 0 < columns.max() < np.inf:
         return region
-    shape = sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** (
-        _SCALING_OF_BOX if region.frame.corner else _SCALING
-    )
+    power = 0 if region.frame.corner else _SCALING
+    shape = sides / np.maximum(columns / columns.max(), _SHORTEST_COLUMN) ** power
     # An axis that the cube cuts short must not hold the others back.
     is_cut = extents > max(0.99 * _max_radius(region, task), extents[task.continuous].min())
     same_volume = np.exp(np.log(extents / shape)[task.continuous & ~is_cut].mean())

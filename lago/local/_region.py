@@ -18,6 +18,8 @@ from lago.local._models.outputs import Models, values_of
 ACCEPT, POOR, GOOD = 5e-4, 0.1, 0.75
 # As shares of the objective's scale: noise that ends a descent, and that is worth no warning.
 _MAX_NOISE, _ROUNDING_NOISE = 1e-3, 1e-7
+# The range of a parameter that changes by factors counts as at most this many factors of e.
+_N_FOLDS = 10
 
 
 @frozen(kw_only=True)
@@ -130,6 +132,11 @@ class DescentRegion(Region):
     def hessian(self) -> Array:
         return np.asarray(self.models.hessians[0])
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether its steps must heed more than the bounds."""
+        return bool(len(self.limits.low)) or self.is_sliding
+
     @cached_property
     def values(self) -> Array:
         """Of the outputs at the centre."""
@@ -142,6 +149,15 @@ class DescentRegion(Region):
 
     def step_to(self, point: Evaluation) -> Array:
         return self.frame.position(point) - self.frame.position(self.centre)
+
+    def length(self, step: Array) -> float:
+        """As the radius measures it."""
+        return self.frame.length(self.models.logarithms.of(step))
+
+    @property
+    def ranges(self) -> Array:
+        """`sides`, in the coordinates that the models take their steps in."""
+        return np.fmin(self.sides, _N_FOLDS / np.abs(self.models.logarithms.rates))
 
     def steps_to(self, points: Iterable[Evaluation]) -> Array:
         return self.frame.offsets(points, self.centre)
@@ -261,7 +277,7 @@ class DescentRegion(Region):
         step = self.step_to(trial)
         changes = None if trial.failed else self.changes_to([trial])[0]
         gain = -np.inf if changes is None else self.gain_by(changes)
-        return Move(self.frame.length(step), self.gain(step), gain)
+        return Move(self.length(step), self.gain(step), gain)
 
     def can_move_to(self, point: Evaluation) -> bool:
         return point.gradient is not None or bool(self.models.is_refused.all())

@@ -34,7 +34,7 @@ _GUESS_RADIUS, _FIRST_PROBE = 0.06, 0.03
 # the ten that a descent takes to reveal it are under a tenth.
 _GLANCE_BUDGETS = (4, 100)
 # A parameter is idle below this share of the residuals, and of what the busiest one does to them.
-_IDLE = 1e-3
+_IDLE = 0.03
 
 
 def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> DescentRegion:
@@ -63,7 +63,9 @@ def start(centre: Evaluation, posterior: Posterior, run: Run, how: Settings) -> 
         radius = side * half_diagonal(task) * _FIT_RADIUS[how.uses_gradients]
         # In a ball the steepest variables take up the whole step. In a box each has its own room.
         frame = evolve(region.frame, corner=is_idle * float(task.continuous.sum()) ** 0.5)
-        region = evolve(region, frame=frame, radius=_short_of_better(radius, centre, run))
+        # A start off a plateau lies beside the better point that it is meant to leave.
+        radius = radius if is_idle else _short_of_better(radius, centre, run)
+        region = evolve(region, frame=frame, radius=radius)
     elif not how.uses_gradients:
         hessian = first_hessian(posterior, centre.x, task) * (not is_wide)
         radius = _GUESS_RADIUS * half_diagonal(task) if region.is_alone else radius / 2

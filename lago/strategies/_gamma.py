@@ -7,7 +7,7 @@ from lago._core.interfaces import Selector
 from lago._core.outlook import is_at_rest, is_slow
 from lago._core.records import Proposal
 from lago._core.run import Run
-from lago.strategies._plateaus import best_start, idle_at_best, is_lifeless
+from lago.strategies._plateaus import best_start, is_lifeless
 from lago.strategies._restarts import cannot_win, has_room, has_stalled, next_start
 
 # A descent keeps the turn until this many of its steps in a row have gone badly.
@@ -60,11 +60,11 @@ class GammaSelector(Selector):
         return (is_stuck and not is_owed) or self._gives_way(run)
 
     def _gives_way(self, run: Run) -> bool:
-        """The last digits on a plateau are dear, and a better minimum is likely to lie off it."""
+        """The last digits and the proof are dear there, and wasted if a better minimum turns up."""
         if not self.keeps_descents or (share := _share_of(run)) < _SLOW_SHARE:
             return False
         can_wait = run.budget_left > 2 * share * run.history.costs.sum()
-        return bool(can_wait and (is_slow(run) or (is_at_rest(run) and idle_at_best(run).any())))
+        return bool(can_wait and (is_slow(run) or is_at_rest(run)))
 
     def next_centre(self, run: Run) -> int | None:
         best = best_start(run) if self.other_basins else run.best

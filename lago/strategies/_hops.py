@@ -9,6 +9,8 @@ from lago.strategies._plateaus import idle_at_best, is_lifeless
 _N_CANDIDATES = 20
 # The deviation of a hop in a random direction, along each coordinate of the cube.
 _RANDOM_HOP = 0.12
+# An idle variable hops at least this far, since a plateau is wide.
+_OFF_PLATEAU = 0.25
 # So many of the nearest other minima give directions. One within this distance is the same.
 _N_MINIMA, _SAME = 4, 0.03
 
@@ -20,7 +22,8 @@ def hops(run: Run, rng: np.random.Generator) -> Array:
         return _far_from(run.points, run, rng)
     if turn % 2 and (idle := idle_at_best(run)).any():
         # A plateau, as of a rate that is too fast or too slow to matter: no slope leads off it.
-        return task.snap(np.where(idle, task.sample(_N_CANDIDATES, rng), best))
+        steps = rng.uniform(_OFF_PLATEAU, 1 - _OFF_PLATEAU, (_N_CANDIDATES, task.n_dims))
+        return task.snap(np.where(idle, (best + steps) % 1, best))
     if turn % 3 == 0:
         # A funnel, as of atoms in a cluster: better minima lie beside good ones.
         steps = _RANDOM_HOP * rng.normal(size=(_N_CANDIDATES, task.n_dims))

@@ -43,6 +43,8 @@ def doubted(
     is_biased = region.vouched_at == np.inf and _is_biased(region.ratios)
     is_belied = is_spoilt or is_biased or region.n_breaches >= 2
     is_stuck = failures and not failures % _EVIDENCE and not _misses_are_smooth(region)
+    # A box's long steps are meant to be bold.
+    is_stuck = is_stuck and not (region.frame.corner and move.length > _SHORT)
     if is_stuck or (is_belied and region.vouched_at > 100 * move.length):
         return script.started(audit, region, task, before.step_to(trial))
     return region

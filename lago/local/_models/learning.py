@@ -11,6 +11,7 @@ from lago._core.records import EPSILON, Array, Evaluation, Mask, Task
 from lago.local._models import fitted
 from lago.local._models.correction import fit_correction
 from lago.local._models.curvature import meets_wall
+from lago.local._models.logarithms import LINEAR, straightest
 from lago.local._models.outputs import Models, slopes_of
 from lago.local._models.residuals import fit_model
 from lago.local._models.secant import with_secant
@@ -65,12 +66,14 @@ def refreshed(region: DescentRegion, task: Task, how: Settings) -> DescentRegion
     is_roaming = (
         frame.corner and not is_fitted[0] and any(m.length > _LONG_STEP for m in region.moves[-1:])
     )
-    rows, residuals, correction = is_fitted.copy(), None, None
+    rows, residuals, correction, logarithms = is_fitted.copy(), None, None, LINEAR
     if how.uses_residuals and centre.residuals is not None:
-        residuals = fit_model(
-            centre, () if is_roaming else near, frame, task, old.noise[0], not is_fitted[0]
-        )
+        if not region.is_limited:
+            logarithms = straightest(centre, near, frame, task, is_fitted[0])
+        seen = () if is_roaming else logarithms.seen(near, centre, frame)
+        residuals = fit_model(centre, seen, frame, task, old.noise[0], not is_fitted[0])
         rows[0], (slopes[0], gauss, hessians[0]) = False, residuals.expansion(0 * centre.x)
+        hessians[0] -= np.diag(slopes[0] * logarithms.rates)
     elif how.uses_hessian and centre.hessian is not None and not is_fitted[0]:
         hessians[0] = centre.hessian
     if (
@@ -84,6 +87,7 @@ def refreshed(region: DescentRegion, task: Task, how: Settings) -> DescentRegion
         correction = fit_correction(centre, *data) if known and old.is_finite else None
     models = evolve(old, slopes=slopes, hessians=hessians, is_fitted=is_fitted, depths=0.0)
     models = evolve(models, residuals=residuals, correction=correction, slope_errors=None)
+    models = evolve(models, logarithms=logarithms)
     region = evolve(region, models=models, neighbours=near)
     if rows.any() and near:
         region = evolve(region, models=_with_fits(region, rows, task))

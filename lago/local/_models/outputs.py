@@ -8,6 +8,7 @@ from attrs import frozen
 from lago._core.limits import Limits
 from lago._core.records import Array, Evaluation, Mask
 from lago.local._models.correction import Correction
+from lago.local._models.logarithms import LINEAR, Logarithms
 from lago.local._models.residuals import ResidualModel
 
 
@@ -42,6 +43,7 @@ class Models:
         rounding: How far it may be off by double precision alone.
         correction: What the objective's quadratic misses at the nearest points.
         residuals: In a fit, this stands for the objective, and the quadratic is its expansion.
+        logarithms: The coordinates that `residuals` takes its steps in.
         depths: How far inside its limit a constraint is, that reports only the limit there.
         slope_errors: A root of the covariance of the objective's slopes, where they are fitted.
     """
@@ -55,6 +57,7 @@ class Models:
     rounding: Array
     correction: Correction | None = None
     residuals: ResidualModel | None = None
+    logarithms: Logarithms = LINEAR
     slope_errors: Array | None = None
     depths: Array | float = 0.0
     n_updates: int = 0  # Of the Hessians, by secants
@@ -73,7 +76,7 @@ class Models:
         """Of each output over a step."""
         changes = (self.slopes + self.hessians @ step / 2) @ step + self.depths
         if self.residuals:
-            changes[0] = -self.residuals.gain(step)
+            changes[0] = -self.residuals.gain(self.logarithms.of(step))
         elif self.correction:
             changes[0] += self.correction.at(step)[0]
         return np.asarray(changes)

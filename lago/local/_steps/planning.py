@@ -8,6 +8,7 @@ from lago._core.records import Array, Task
 from lago.local._models.residuals import ResidualModel
 from lago.local._region import DescentRegion, Plan
 from lago.local._steps.ball import model_gain, solve_in_box
+from lago.local._steps.box import solve_box
 from lago.local._steps.limited import planned_under_limits
 
 # A convex function gains at most what its slope promises. A corrected model that promises this
@@ -16,7 +17,7 @@ _CREDIBLE, _CREDIBLE_GROWTH = 1.5, 5
 # On a bound an amplitude or a rate often switches other parameters off. So a fit's step covers
 # only this share of the way to one, until it is within that share of the box.
 _TOWARDS_BOUND, _BESIDE_BOUND = 0.6, 0.02
-_TOWARDS_BOUND_IN_BOX = 0.4
+_TOWARDS_BOUND_IN_BOX = 0.3
 # Of each method on a fit's model, which stops once an iteration adds this share to the gain.
 _N_ITERATIONS, _NEGLIGIBLE, _N_DAMPINGS = 4, 1e-3, 8
 # Plans that promise no feasibility. By then even a radius that was far too small has grown.
@@ -27,11 +28,11 @@ def planned(region: DescentRegion, task: Task) -> DescentRegion:
     models, step = region.models, np.zeros(task.n_dims)
     if not (region.radius > 0 and models.is_finite):
         return evolve(region, plan=Plan(region.radius, step, 0.0))
-    if len(region.limits.low) or region.is_sliding:
+    if region.is_limited:
         region, plan = planned_under_limits(region, task)
     else:
         if models.residuals:
-            step = _of_fit(region, models.residuals, task)
+            step = _from_logarithms(region, _of_fit(region, models.residuals, task))
         elif models.correction:
             step = _corrected(region, task)
         else:
@@ -64,20 +65,17 @@ def _newton(region: DescentRegion, gradient: Array, hessian: Array, at: Array, t
     slopes, bends = (gradient - hessian @ at) * frame.scale, hessian * frame.squares
     if not (np.isfinite(slopes).all() and np.isfinite(bends).all()):
         return at
-    room = np.array(frame.room(region.centre))
-    is_far = (np.abs(room) > _BESIDE_BOUND * region.sides) & ~task.open_sides
-    if frame.corner:
-        # Coleman and Li's curvature takes each variable about the region's width downhill, however
-        # faint its slope, and vanishes at the minimum.
-        width, slope = region.radius / frame.corner, region.gradient * frame.scale
-        ahead = np.where(slope > 0, *np.where(is_far, np.abs(room) / frame.scale, np.inf))
-        bends = bends + np.diag(np.abs(slope) / np.minimum(ahead, width))
-        room *= np.where(is_far, _TOWARDS_BOUND_IN_BOX, 1)
-        room = np.clip(room, -width * frame.scale, width * frame.scale)
-    elif region.models.residuals:
-        room *= np.where(is_far, _TOWARDS_BOUND, 1)
+    room = region.models.logarithms.of(np.array(frame.room(region.centre)))
+    if frame.corner or region.models.residuals:
+        is_far = (np.abs(room) > _BESIDE_BOUND * region.ranges) & ~task.open_sides
+        room *= np.where(is_far, _TOWARDS_BOUND_IN_BOX if frame.corner else _TOWARDS_BOUND, 1)
     lower, upper = (room / frame.scale)[:, free]
-    z[free] = solve_in_box(slopes[free], bends[free][:, free], region.radius, lower, upper)
+    model = slopes[free], bends[free][:, free]
+    if frame.corner:
+        width = region.radius / frame.corner
+        z[free] = solve_box(*model, np.maximum(lower, -width), np.minimum(upper, width))
+    else:
+        z[free] = solve_in_box(*model, region.radius, lower, upper)
     return z * frame.scale
 
 
@@ -96,6 +94,14 @@ def _corrected(region: DescentRegion, task: Task) -> Array:
         if -change > most and (-change <= credible or is_determined) and not goes_negative:
             best, most = step, -change
     return best
+
+
+def _from_logarithms(region: DescentRegion, offset: Array) -> Array:
+    """A parameter that grows by a factor goes farther than its logarithm, but not out of reach."""
+    step_for = region.models.logarithms.step_for
+    while np.linalg.norm(step := step_for(offset)) > region.radius * (1 + 1e-10):
+        offset = 0.9 * offset
+    return step
 
 
 def _of_fit(region: DescentRegion, model: ResidualModel, task: Task) -> Array:
