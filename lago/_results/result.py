@@ -235,7 +235,8 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
     if result.status is Status.MISS_CHANCE and search.active.miss_chance == 1:
         result.message = result.message.replace(_MESSAGES[status], _ONE_DESCENT)
     if is_over and run.kept:
-        numbers = [number for number, call in enumerate(calls, 1) if call.index is not None]
+        number_of = {id(call): number for number, call in enumerate(calls, 1)}
+        numbers = [number_of[id(call)] for call in search.call_of]
         why = "" if converged or is_unbounded else shortfall(run, numbers)
         remarks = [result.message, why, window_remark(search.space, result.x, converged)]
         remarks.append(scale_advice(run, search.space, converged))

@@ -85,6 +85,20 @@ def test_without_a_jacobian_the_rank_is_that_of_the_exact_one(case, seed):
     assert bool(result.covariance_note) == bool(redundant)
 
 
+@pytest.mark.parametrize(
+    ("n", "width", "offset", "seed"),
+    [(4, 5, 900, 0), (4, 5, 900, 3), (3, 0.5, 9000, 0)],
+)
+def test_a_polynomial_far_from_zero_has_converged_only_at_its_least_sum(n, width, offset, seed):
+    powers, truth = np.vander(offset + width * T, n), np.array([-1e-6, 1e-3, -0.1, 30][-n:])
+    data = powers @ truth + 1e-3 * np.random.default_rng(seed).normal(size=30)
+    least = np.linalg.lstsq(np.vander(T, n), data, rcond=None)[1][0]
+    options = {"x0": truth * (1.01 + 0.02 * seed), "miss_chance": 1}
+    result = fit(lambda p: powers @ p - data, None, [(None, None)] * n, callback=None, **options)
+    assert result.converged == (result.fun < least * (1 + 1e-6))
+    assert result.converged or "descent" in result.message
+
+
 def test_intervals_hold_the_truth_as_often_as_they_say():
     hits = []
     for seed in range(40):

@@ -19,7 +19,8 @@ from lago.local._radius import with_extents
 from lago.local._region import DescentRegion, Probes, Script
 
 # A survey is repeated along the axes that it has measured, while a valley lies between its own.
-_N_SURVEYS = 3
+# Each resolves one that is some thirty times narrower.
+_N_SURVEYS = 6
 # With noise the tolerance is wide, and a valley may hold this many times a coordinate's gain.
 _VALLEY = 100
 # A gain of this many tolerances is let go, once a step has tried for it in vain.
@@ -98,7 +99,7 @@ def _surveyed(
     if found.is_flat.all() and axes.all() and not before.holds.any():
         return region.finished(Ending.ROUGH if region.report.noise else Ending.FLAT)
 
-    if n_left > 1 and _has_lost_axes(before, found):
+    if n_left > 1 and _has_lost_axes(before, found, is_thorough or before.has_slopes):
         plain = region.with_models(hessians=region.models.hessians * np.eye(task.n_dims))
         return (yield from _surveyed(Footing(plain, task), axes, leaves, True, n_left - 1))
 
@@ -128,10 +129,11 @@ def _surveyed(
     return reading.converged(after)
 
 
-def _has_lost_axes(footing: Footing, found: Survey) -> bool:
-    """Whether a steep variable, which the models took for flat, has cut several probes short.
+def _has_lost_axes(footing: Footing, found: Survey, knows_interplay: bool) -> bool:
+    """Whether a steep variable, which the models took for flat, has cut probes short.
 
-    Those then measure that one variable again and again, and nothing of the others.
+    Several such probes measure that variable again and again, and nothing of the others. And
+    a valley may lie between even one and the rest, unless their interplay was measured.
     """
     z, matters = footing.in_ball(found.steps), footing.matters
     measured = footing.weights[matters] @ found.bends[matters].diagonal(axis1=1, axis2=2)
@@ -139,7 +141,8 @@ def _has_lost_axes(footing: Footing, found: Survey) -> bool:
         measured > _UNFORESEEN * np.abs((z @ footing.hessian * z).sum(axis=1))
     )
     is_cut &= measured > footing.tolerance
-    return len(set(np.abs(z[is_cut]).argmax(axis=1))) < int(is_cut.sum())
+    n_measured = len(set(np.abs(z[is_cut]).argmax(axis=1))) if knows_interplay else 0
+    return n_measured < int(is_cut.sum())
 
 
 def _if_slopes_are_belied(footing: Footing, found: Survey) -> Script[DescentRegion | None]:
