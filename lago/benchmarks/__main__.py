@@ -11,6 +11,7 @@ from lago.benchmarks._problems.catalogue import (
     CONSTRAINED_GROUPS,
     FIT_GROUPS,
     GROUPS,
+    WIDE,
     problem_named,
     problem_names,
 )
@@ -138,6 +139,7 @@ def _parser() -> argparse.ArgumentParser:
     fits.add_argument("--problems", nargs="*", default=list(FIT_GROUPS), help=names)
     files = "files of NIST's nonlinear regression, as further problems"
     fits.add_argument("--nist", nargs="+", default=[], metavar="FILE", help=files)
+    fits.add_argument("--wide", action="store_true", help="give those files far wider boxes")
     rivals = (
         "presets, module:name, or peers; by default least_squares, and dfo-ls without a Jacobian"
     )
@@ -285,8 +287,10 @@ def main(arguments: list[str] | None = None) -> None:
                 if options.derivatives == "residuals" and getattr(problem, "offset", None) is None:
                     raise ValueError(f"{problem.name} has no residuals: it estimates its noise")
         elif options.command == "fits":
+            if options.wide and not options.nist:
+                raise ValueError("--wide needs --nist")
             options.problems = problem_names(options.problems, FIT_GROUPS)
-            options.problems += [path for path in options.nist if problem_named(path)]
+            options.problems += [p + WIDE * options.wide for p in options.nist if problem_named(p)]
             rivals = [*FIT_PEERS] if options.gradient == "none" else ["least_squares"]
             options.methods = options.methods or ["default", *rivals]
         else:

@@ -104,6 +104,21 @@ def test_a_positive_parameter_still_lands_on_zero():
     assert result.fun == pytest.approx(2 * decay.scipy(box).cost, 1e-10)
 
 
+@pytest.mark.parametrize("low", [1e-16, 1e-20])
+def test_a_parameter_that_starts_next_to_zero_comes_back(low):
+    doses, start = np.geomspace(1e-3, 1e2, 20), [low, 13.880022187958652, 0.149032283, 2.274895382]
+
+    def curve(p):
+        return p[0] + p[1] / (1 + (p[2] / doses) ** p[3])
+
+    truth = [5, 90, 0.3, 1.3]
+    data = curve(truth) + 2 * np.random.default_rng(1).normal(size=20)
+    box = [(low, high) for high in (1e4, 1e4, 1e4, 10.0)]
+    result = fit(lambda p: (curve(p) - data) / 2, None, box, x0=start)
+    least = 2 * least_squares(lambda p: (curve(p) - data) / 2, truth, **TIGHT).cost
+    assert result.converged and result.fun == pytest.approx(least, 1e-9)
+
+
 def chain(logarithms):
     """A turns into B, which decays. Each is measured with a scale of its own, over a background."""
     first, second, scale_a, scale_b, background = 10 ** np.array(logarithms)

@@ -30,6 +30,8 @@ CONSTRAINED = {problem.name: problem for problem in _CONSTRAINED}
 FIT_GROUPS = {"tuning": fits.TUNING, "held-out": fits.HELD_OUT}
 FITS = {problem.name: problem for group in FIT_GROUPS.values() for problem in group}
 LANDSCAPES = {problem.name: problem for problem in landscapes.TUNING + landscapes.HELD_OUT}
+# After the path of one of NIST's files, this asks for a wide box.
+WIDE = ":wide"
 
 
 @cache
@@ -38,7 +40,7 @@ def problem_named(name: str) -> Problem:
     if name.endswith(".yaml"):
         return petab.petab_problem(name)
     known = {**PROBLEMS, **CONSTRAINED, **FITS, **LANDSCAPES}
-    return known[name] if name in known else fits.nist_problem(name)
+    return known.get(name) or fits.nist_problem(name.removesuffix(WIDE), name.endswith(WIDE))
 
 
 def problem_names(words: list[str], groups: Mapping[str, Sequence[Problem]] = GROUPS) -> list[str]:

@@ -170,8 +170,11 @@ HELD_OUT = [
 _FUNCTIONS = {"exp": exp, "cos": cos, "sin": sin, "arctan": np.arctan, "pi": pi}
 
 
-def nist_problem(path: str) -> FitProblem:
-    """The box runs from a quarter of the smaller starting value to twice the larger."""
+def nist_problem(path: str, is_wide: bool = False) -> FitProblem:
+    """The box runs from a quarter of the smaller starting value to twice the larger.
+
+    A wide one reaches 10 times as far out, and 25 times as near to zero.
+    """
     text = Path(path).read_text()
     found = re.search(r"^\s+y\s+=(.*?)\+\s+e\s*$", text, re.DOTALL | re.MULTILINE)
     formula = " ".join(found[1].split()).replace("[", "(").replace("]", ")") if found else "?"
@@ -189,6 +192,7 @@ def nist_problem(path: str) -> FitProblem:
         ends = np.outer(starts, [0.25, 2])
         if not ends.min() < solution < ends.max():
             ends = np.outer([*starts, solution], [0.25, 2])
+        ends = np.outer(ends, [1 / 25, 10]) if is_wide else ends
         bounds.append((float(ends.min()), float(ends.max())))
     certified = {"starts": columns[:, :2].T, "errors": columns[:, 3]}
     residuals = partial(_misfit, model, y)

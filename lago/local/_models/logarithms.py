@@ -11,10 +11,14 @@ import numpy as np
 from attrs import evolve, frozen
 
 from lago._core.frame import Frame
+from lago._core.precision import lengths_of
 from lago._core.records import Array, Evaluation, Task
 
 # Below this share of a parameter its logarithm goes on as a line, so that a step can reach zero.
 _LEAST = 0.05
+# A parameter so near zero that doubling it changes the residuals by this share, or that is this
+# many times larger at a nearest point, stays linear. By factors it would never come back.
+_NEGLIGIBLE, _MOST = 1e-4, 1e4
 # The nearest points that decide, beyond those that fitted slopes use up.
 _N_WITNESSES = 3
 
@@ -66,20 +70,25 @@ def straightest(
     centre: Evaluation, nearest: Sequence[Evaluation], frame: Frame, task: Task, is_fitted: bool
 ) -> Logarithms:
     """The coordinates in which a linear model follows the nearest points' residuals better."""
-    bent = Logarithms(task._relative(frame.position(centre)))
+    rates, jacobian = task._relative(frame.position(centre)), centre.residual_jacobian
     n = _N_WITNESSES + is_fitted * int(task.continuous.sum())
-    if len(nearest) < (n if is_fitted else 1) or not np.any(bent.rates):
+    if len(nearest) < (n if is_fitted else 1) or not rates.any() or centre.residuals is None:
         return LINEAR
     steps = frame.offsets(nearest[:n], centre)
     rises = np.array([point.residuals for point in nearest[:n]]) - centre.residuals
+    weights = np.linalg.norm(steps / frame.scale, axis=1, keepdims=True) ** -2.0
+    if not np.isfinite(weights * np.hstack([rises, steps])).all():
+        return LINEAR
 
-    def error(offsets: Array) -> float:
-        if not is_fitted:
-            assert centre.residual_jacobian is not None
-            misses = np.linalg.norm(rises - offsets @ centre.residual_jacobian.T, axis=1)
-            return float(np.log(misses).mean())
-        weights = np.linalg.norm(steps / frame.scale, axis=1, keepdims=True) ** -2.0
-        span = np.linalg.qr(weights * offsets[:, task.continuous])[0]
-        return float(np.log(np.linalg.norm(weights * rises - span @ (span.T @ (weights * rises)))))
+    def linear_model(offsets: Array) -> tuple[Array, float]:
+        """Its slopes, (d, k), and the logarithm of its error."""
+        if jacobian is not None and not is_fitted:
+            return jacobian.T, np.log(lengths_of(rises - offsets @ jacobian.T)).mean()
+        sizes = np.abs(weights * offsets).max(axis=0) + 1e-300
+        slopes = np.linalg.pinv(weights * offsets / sizes) @ (weights * rises) / sizes[:, None]
+        return slopes, np.log(np.linalg.norm(weights * (rises - offsets @ slopes)))
 
-    return bent if error(bent.of(steps)) < error(steps) else LINEAR
+    slopes, error = linear_model(steps)
+    matters = lengths_of(slopes) > _NEGLIGIBLE * np.linalg.norm(centre.residuals) * np.abs(rates)
+    bent = Logarithms(np.where(matters & (np.abs(steps * rates) < _MOST).all(axis=0), rates, 0.0))
+    return bent if linear_model(bent.of(steps))[1] < error else LINEAR
