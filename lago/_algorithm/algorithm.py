@@ -35,7 +35,7 @@ def caught_up(composer: Composer, run: Run) -> Run:
 
 def is_sure(composer: Composer, run: Run) -> bool:
     """Whether a run that has caught up is done, by `miss_chance`."""
-    if composer.miss_chance == 1:
+    if composer._wants_one_descent:
         return bool(run.descents)
     return run.miss_chance <= composer.miss_chance
 
@@ -55,7 +55,7 @@ def propose(
     run = descent.with_turn(composer, run)
     if due := _due_at_once(composer, run):
         return issue(*due)
-    is_single = composer.miss_chance == 1 and (run.starts or run.guess is not None)
+    is_single = composer._wants_one_descent and (run.starts or run.guess is not None)
     if may_stop and is_single and run.pending and not descent.is_ready(composer, run):
         return Halt.WAITING
 
@@ -88,7 +88,7 @@ def propose(
 
 def _due_at_once(composer: Composer, run: Run) -> tuple[Step, Run] | None:
     """A step of the only descent that is wanted, or an aside if no descent is ready for one."""
-    if composer.miss_chance == 1 and not run.descents:
+    if composer._wants_one_descent and not run.descents:
         if run.local:
             return candidate_step(run, run.local, None)
         if step := descent.derivative_step(composer, run):

@@ -25,7 +25,7 @@ def next_aside(composer: Composer, run: Run) -> tuple[Step, Run] | None:
     # By values alone each point is worth about as much as a step, even to a descent that is behind.
     by_values, is_first = region.centre.gradient is None, view.guess is not None
     leads = by_values or is_first or run.violations[run.best] or region.merit <= run.target
-    has_all = composer.miss_chance == 1 or (is_first and by_values)
+    has_all = composer._wants_one_descent or (is_first and by_values)
     has_room = has_all or (leads and len(own) < _SHARE * run.n_workers)
     if not own or view.awaited is not None or not has_room:
         return None

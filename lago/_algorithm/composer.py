@@ -48,3 +48,7 @@ class Composer:
     relative_tol: float = field(default=1e-14, validator=number())
     patience: int | None = field(default=None, validator=optional(count(1)))
     miss_chance: float = field(default=0.01, validator=number(0, 1))
+
+    @property
+    def _wants_one_descent(self) -> bool:
+        return self.miss_chance == 1

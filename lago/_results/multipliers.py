@@ -7,10 +7,10 @@ from lago._core.precision import lengths_of, position_of, scales_at
 from lago._core.records import Array, Evaluation, Mask, Report, Task
 from lago._core.run import Run
 from lago._problem.constraints import Constraints
+from lago._results.printing import first_of
 
 # A limit holds a point that is this near it, as a share of the box.
 ACTIVE = 1e-8
-_N_NAMED = 6
 
 
 def multipliers_at(point: Evaluation, report: Report | None, run: Run) -> tuple[Array, Mask]:
@@ -73,5 +73,4 @@ def constraint_note(
         return f"The most violated is {named(worst)}, by {excess[worst]:.3g}."
     if not (active := [row for rows in owners for row in rows[is_active[rows]].tolist()]):
         return "None is active."
-    more = f" and {len(active) - _N_NAMED} more" * (len(active) > _N_NAMED)
-    return f"Active: {', '.join(map(named, active[:_N_NAMED]))}{more}."
+    return f"Active: {first_of(active, named)}."

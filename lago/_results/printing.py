@@ -1,6 +1,7 @@
 """A result as a short report."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -14,7 +15,7 @@ def printed(result: Any) -> str:
     lines |= {"x": result.x} if result.get("covariance") is None else _of_fit(result)
     if "feasible" in result:
         lines |= {"maxcv": f"{result.maxcv:.3g}", "limits": result.get("constraint_note", "")}
-    lines["minima"] = _first_of([f"{minimum.fun:.6g}" for minimum in result.minima]) or "none"
+    lines["minima"] = first_of([f"{minimum.fun:.6g}" for minimum in result.minima]) or "none"
     lines["miss_chance"] = f"{result.miss_chance:.2g} (descents: {len(result.descents['cost'])})"
     lines["cost"] = f"{result.cost:g} ({result.nfev} values, {result.njev} gradients)"
     counts = ", ".join(f"{n} {kind}" for kind, n in Counter(result.step_kinds).items())
@@ -22,9 +23,9 @@ def printed(result: Any) -> str:
     return "\n".join(f"{name:>11}: {text}" for name, text in lines.items() if str(text))
 
 
-def _first_of(entries: list[str]) -> str:
+def first_of(entries: Sequence[Any], named: Callable[[Any], str] = str) -> str:
     more = f" and {len(entries) - _N_SHOWN} more" * (len(entries) > _N_SHOWN)
-    return ", ".join(entries[:_N_SHOWN]) + more
+    return ", ".join(map(named, entries[:_N_SHOWN])) + more
 
 
 def _of_fit(result: Any) -> dict[str, str]:
@@ -45,7 +46,7 @@ def _of_fit(result: Any) -> dict[str, str]:
     return {
         "parameters": ("\n" + " " * 13).join(rows),
         "reduced χ²": f"{chi2:.4g}" if np.isfinite(chi2) else "",
-        "correlated": _first_of(strong),
+        "correlated": first_of(strong),
         "note": result.covariance_note,
     }
 

@@ -232,7 +232,7 @@ def make_result(search: Search, status: Status, **fields: Any) -> Result:
         result.update(_fit_fields(best, run, search, converged))
     is_unbounded = is_over and falls_without_end(run, search.space, search.call_of)
     result = with_status(result, Status.UNBOUNDED if is_unbounded else status)
-    if result.status is Status.MISS_CHANCE and search.active.miss_chance == 1:
+    if result.status is Status.MISS_CHANCE and search.active._wants_one_descent:
         result.message = result.message.replace(_MESSAGES[status], _ONE_DESCENT)
     if is_over and run.kept:
         number_of = {id(call): number for number, call in enumerate(calls, 1)}

@@ -156,6 +156,7 @@ def test_a_file_in_nists_layout_joins_the_race_of_fits(tmp_path, capsys):
     text += "  b1 = 1 2 3.0 0.1\n  b2 = -0.1 -0.2 -0.5 0.1\nData: y x\n"
     (file := tmp_path / "Decay.dat").write_text(text + rows)
     assert problem_named(str(file)).bounds == [(0.25, 4), (-1, -0.025)]
+    np.testing.assert_allclose(problem_named(f"{file}:wide").bounds, [(0.01, 40), (-10, -0.001)])
     command = [
         "fits",
         "--problems",

@@ -106,7 +106,8 @@ def test_a_positive_parameter_still_lands_on_zero():
 
 @pytest.mark.parametrize("low", [1e-16, 1e-20])
 def test_a_parameter_that_starts_next_to_zero_comes_back(low):
-    doses, start = np.geomspace(1e-3, 1e2, 20), [low, 13.880022187958652, 0.149032283, 2.274895382]
+    doses = np.geomspace(1e-3, 1e2, 20)
+    start = [low, 13.880022187958652, 0.14903228341363883, 2.2748953818517137]
 
     def curve(p):
         return p[0] + p[1] / (1 + (p[2] / doses) ** p[3])
