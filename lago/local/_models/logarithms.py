@@ -19,6 +19,8 @@ _LEAST = 0.05
 # A parameter so near zero that doubling it changes the residuals by this share, or that is this
 # many times larger at a nearest point, stays linear. By factors it would never come back.
 _NEGLIGIBLE, _MOST = 1e-4, 1e4
+# Logarithms must err this many times less. Among ripples neither model holds, and chance picks.
+_CLEARLY = 2
 # The nearest points that decide, beyond those that fitted slopes use up.
 _N_WITNESSES = 3
 
@@ -91,4 +93,4 @@ def straightest(
     slopes, error = linear_model(steps)
     matters = lengths_of(slopes) > _NEGLIGIBLE * np.linalg.norm(centre.residuals) * np.abs(rates)
     bent = Logarithms(np.where(matters & (np.abs(steps * rates) < _MOST).all(axis=0), rates, 0.0))
-    return bent if linear_model(bent.of(steps))[1] < error else LINEAR
+    return bent if linear_model(bent.of(steps))[1] < error - np.log(_CLEARLY) else LINEAR
